@@ -1,0 +1,1 @@
+"""Typed messages, the table of topics and the msgpack codec."""

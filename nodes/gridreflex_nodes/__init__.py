@@ -1,0 +1,1 @@
+"""The bundled node types: settings, topics and calls into the library."""

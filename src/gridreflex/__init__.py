@@ -1,0 +1,1 @@
+"""Closed-loop emergency control for transmission grids."""

@@ -1,0 +1,1 @@
+"""What is wrong with a state of the grid, and how near it is to going wrong."""

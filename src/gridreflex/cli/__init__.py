@@ -1,0 +1,51 @@
+"""The `gridreflex` command. Each subcommand is a function in a module of this package."""
+
+import importlib
+import logging
+import os
+import sys
+
+import typer
+
+from gridreflex.errors import InputError, NoSolutionError
+
+# Command name -> module and function. A command's module is imported only when it is called.
+_COMMANDS = {
+    "launch": "launch:launch",
+    "check": "check:check",
+    "status": "status:status",
+    "echo": "echo:echo",
+    "flow": "flow:flow",
+    "study": "study:app",
+}
+
+
+def _build(names: list[str]) -> typer.Typer:
+    app = typer.Typer(
+        help="Closed-loop emergency control for transmission grids.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    app.callback()(lambda: None)  # keeps a lone command a subcommand
+    for name in names:
+        module, attribute = _COMMANDS[name].split(":")
+        target = getattr(importlib.import_module(f"{__name__}.{module}"), attribute)
+        if isinstance(target, typer.Typer):
+            app.add_typer(target, name=name)
+        else:
+            app.command(name)(target)
+    return app
+
+
+def main() -> None:
+    """Run the command line. Exit 0: done, 1: no solution, 2: bad input."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.WARNING)
+    called = [name for name in sys.argv[1:2] if name in _COMMANDS]
+    try:
+        _build(called or list(_COMMANDS))(prog_name="gridreflex")
+    except (InputError, NoSolutionError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,53 @@
+"""How commands print: a table for people, or one JSON document for scripts."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document instead.")]
+
+
+def plain(value: Any) -> Any:
+    """Convert to strict JSON types: NaN and infinity become null, complex becomes [re, im]."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, complex):
+        return [plain(value.real), plain(value.imag)]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(plain(document), indent=1))
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that a name from a user's file cannot drive the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def _is_number(cell: str) -> bool:
+    return cell.lstrip("+-").replace(".", "", 1).isdigit() or cell in ("", "-")
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
+    """Print aligned columns, numbers to the right. Nothing is cut or wrapped; None shows as `-`."""
+    cells = [["-" if cell is None else printable(str(cell)) for cell in row] for row in rows]
+    columns = []
+    for index, heading in enumerate(headings):
+        column = [row[index] for row in cells]
+        width = max(map(len, [heading, *column]))
+        align = str.rjust if all(map(_is_number, column)) else str.ljust
+        columns.append([align(cell, width) for cell in (heading, "-" * width, *column)])
+    lines = ["  ".join(line).rstrip() for line in zip(*columns, strict=True)]
+    sys.stdout.write("\n".join([title, *lines] if title else lines) + "\n\n")

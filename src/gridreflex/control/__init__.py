@@ -1,0 +1,1 @@
+"""Control methods, and the rules by which their commands are accepted."""

@@ -1,0 +1,1 @@
+"""From phasors to the state of the grid."""

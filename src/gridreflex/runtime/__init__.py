@@ -1,0 +1,1 @@
+"""Nodes, bus, clock, launch files and supervision. Internal: see `gridreflex` for the API."""

@@ -1,0 +1,1 @@
+"""Reruns of published studies. Internal: `gridreflex study` is the interface."""

@@ -1,0 +1,1 @@
+"""Joins the runtime to a grid. Internal: see `gridreflex` for the API."""
