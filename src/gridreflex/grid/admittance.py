@@ -1,0 +1,89 @@
+"""Sparse admittance matrices, and the branch flows that follow from bus voltages."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from gridreflex.errors import InputError
+from gridreflex.grid.elements import Element, ElementKind
+from gridreflex.grid.network import Network
+from gridreflex.grid.tables import Complexes, Ints
+
+ComplexMatrix: TypeAlias = "csr_array[np.complex128, tuple[int, int]]"
+
+
+@dataclass(frozen=True, eq=False)
+class Admittances:
+    """Each matrix, times the bus voltages, gives currents in per unit.
+
+    `bus` gives the injections. `from_end` and `to_end` give the current entering each branch at
+    that end, with a row of zeros for a branch that is out of service.
+    """
+
+    bus: ComplexMatrix
+    from_end: ComplexMatrix
+    to_end: ComplexMatrix
+    from_bus: Ints
+    to_bus: Ints
+    base_mva: float
+
+
+def _two_ports(network: Network, rows: Ints) -> tuple[Complexes, Complexes, Complexes, Complexes]:
+    """The entries ff, ft, tf and tt of the given branches' two-by-two admittance matrices."""
+    branches = network.branches
+    impedance = branches.r_pu[rows] + 1j * branches.x_pu[rows]
+    if not impedance.all():
+        name = network.name_of(Element(ElementKind.BRANCH, int(rows[impedance == 0][0])))
+        raise InputError(
+            f"{network.name}: {name} is in service with zero impedance; "
+            "merge its buses or give it a small reactance, such as 0.0001 pu"
+        )
+    series = 1 / impedance
+    own = series + 0.5j * branches.b_pu[rows]
+    ratio = branches.tap[rows] * np.exp(1j * np.radians(branches.shift_deg[rows]))
+    return (
+        own / branches.tap[rows] ** 2 + branches.from_shunt_pu[rows],
+        -series / ratio.conj(),
+        -series / ratio,
+        own + branches.to_shunt_pu[rows],
+    )
+
+
+def admittances(network: Network) -> Admittances:
+    """Build the matrices. `bus` stores every diagonal entry, even a zero."""
+    buses, branches = network.buses, network.branches
+    rows = np.flatnonzero(network.active_branches)
+    start, end, diagonal = branches.from_bus[rows], branches.to_bus[rows], np.arange(len(buses))
+    ff, ft, tf, tt = _two_ports(network, rows)
+    shunt = (buses.shunt_mw + 1j * buses.shunt_mvar) * buses.in_service / network.base_mva
+
+    def matrix(height: int, values: list[Complexes], i: list[Ints], j: list[Ints]) -> ComplexMatrix:
+        entries = np.concatenate(values), (np.concatenate(i), np.concatenate(j))
+        return csr_array(entries, shape=(height, len(buses)))
+
+    return Admittances(
+        bus=matrix(
+            len(buses),
+            [ff, ft, tf, tt, shunt],
+            [start, start, end, end, diagonal],
+            [start, end, start, end, diagonal],
+        ),
+        from_end=matrix(len(branches), [ff, ft], [rows, rows], [start, end]),
+        to_end=matrix(len(branches), [tf, tt], [rows, rows], [start, end]),
+        from_bus=branches.from_bus,
+        to_bus=branches.to_bus,
+        base_mva=network.base_mva,
+    )
+
+
+def branch_flows_mva(
+    model: Network | Admittances, voltage_pu: Complexes
+) -> tuple[Complexes, Complexes]:
+    """Complex power entering each branch at its from end and at its to end."""
+    y = admittances(model) if isinstance(model, Network) else model
+    return (
+        voltage_pu[y.from_bus] * np.conj(y.from_end @ voltage_pu) * y.base_mva,
+        voltage_pu[y.to_bus] * np.conj(y.to_end @ voltage_pu) * y.base_mva,
+    )

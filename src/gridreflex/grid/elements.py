@@ -1,0 +1,126 @@
+"""Elements and their names: `bus:24`, `load:59`, `gen:10`, `branch:23-25`, `branch:17-14/2`."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+
+from gridreflex.errors import InputError
+from gridreflex.grid.tables import Branches, Buses, Generators
+
+_NAME = re.compile(r"([a-z]+):([0-9]{1,18})(?:-([0-9]{1,18}))?(?:/([0-9]{1,9}))?")
+_FORMS = "bus:24, load:59, gen:10, branch:23-25 or, for the second of several, branch:23-25/2"
+_MAX_LISTED = 12
+
+
+class ElementKind(StrEnum):
+    BUS = "bus"
+    LOAD = "load"
+    GEN = "gen"
+    BRANCH = "branch"
+
+
+@dataclass(frozen=True, order=True)
+class Element:
+    """A row of a table. A load's row is that of its bus."""
+
+    kind: ElementKind
+    row: int
+
+
+class ElementIndex:
+    """Translates between names and rows. Elements out of service keep their names."""
+
+    def __init__(self, case: str, buses: Buses, generators: Generators, branches: Branches) -> None:
+        self._case = case
+        self._ids: list[int] = buses.id.tolist()
+        self._gen_bus: list[int] = buses.id[generators.bus].tolist()
+        self._from: list[int] = buses.id[branches.from_bus].tolist()
+        self._to: list[int] = buses.id[branches.to_bus].tolist()
+
+    @cached_property
+    def _bus_rows(self) -> dict[int, int]:
+        return {bus: row for row, bus in enumerate(self._ids)}
+
+    @cached_property
+    def _gen_rows(self) -> dict[int, list[int]]:
+        rows = defaultdict(list)
+        for row, bus in enumerate(self._gen_bus):
+            rows[bus].append(row)
+        return dict(rows)
+
+    @cached_property
+    def _branch_rows(self) -> dict[frozenset[int], list[int]]:
+        rows = defaultdict(list)
+        for row, ends in enumerate(zip(self._from, self._to, strict=True)):
+            rows[frozenset(ends)].append(row)
+        return dict(rows)
+
+    def name_of(self, element: Element) -> str:
+        row = int(element.row)
+        if element.kind == ElementKind.GEN:
+            name, peers = f"gen:{self._gen_bus[row]}", self._gen_rows[self._gen_bus[row]]
+        elif element.kind == ElementKind.BRANCH:
+            ends = self._from[row], self._to[row]
+            name, peers = f"branch:{ends[0]}-{ends[1]}", self._branch_rows[frozenset(ends)]
+        else:
+            return f"{element.kind}:{self._ids[row]}"
+        return name if len(peers) == 1 else f"{name}/{peers.index(row) + 1}"
+
+    def find(self, name: str) -> Element:
+        kind, buses, ordinal = _parse(name)
+        for bus in buses:
+            if bus not in self._bus_rows:
+                nearest = sorted(sorted(self._ids, key=lambda other: abs(other - bus))[:3])
+                raise InputError(
+                    f"unknown element {name!r}: {self._case} has no bus {bus}; "
+                    f"the nearest bus numbers are {', '.join(map(str, nearest))}"
+                )
+        rows = self._rows(name, kind, buses)
+        if ordinal is None and len(rows) > 1:
+            raise InputError(
+                f"{name!r} fits {len(rows)} elements of {self._case}; "
+                f"name one of {self._listed(kind, rows)}"
+            )
+        if ordinal is not None and not 1 <= ordinal <= len(rows):
+            raise InputError(
+                f"unknown element {name!r}: {self._case} has only {self._listed(kind, rows)}"
+            )
+        return Element(kind, rows[(ordinal or 1) - 1])
+
+    def _rows(self, name: str, kind: ElementKind, buses: list[int]) -> list[int]:
+        if kind == ElementKind.GEN:
+            if rows := self._gen_rows.get(buses[0]):
+                return rows
+            near = sorted(range(len(self._gen_bus)), key=lambda r: abs(self._gen_bus[r] - buses[0]))
+            raise InputError(
+                f"unknown element {name!r}: {self._case} has no generator at bus {buses[0]}; "
+                f"generators go by their bus, as in {self._listed(kind, sorted(near[:3]))}"
+            )
+        if kind == ElementKind.BRANCH:
+            if rows := self._branch_rows.get(frozenset(buses)):
+                return rows
+            near = [r for ends, rs in self._branch_rows.items() if ends & set(buses) for r in rs]
+            raise InputError(
+                f"unknown element {name!r}: {self._case} has no branch between buses {buses[0]} "
+                f"and {buses[1]}; the branches at those buses are {self._listed(kind, near)}"
+            )
+        return [self._bus_rows[buses[0]]]
+
+    def _listed(self, kind: ElementKind, rows: Iterable[int]) -> str:
+        names = [self.name_of(Element(kind, row)) for row in rows]
+        more = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
+        return (", ".join(names[:_MAX_LISTED]) or "none") + more
+
+
+def _parse(name: str) -> tuple[ElementKind, list[int], int | None]:
+    """Split a name into its kind, its bus numbers and its place among parallel elements."""
+    match = _NAME.fullmatch(re.sub(r" ?([:/-]) ?", r"\1", " ".join(name.lower().split())))
+    if match and match[1] in tuple(ElementKind):
+        kind = ElementKind(match[1])
+        buses = [int(bus) for bus in match.group(2, 3) if bus]
+        if len(buses) == (2 if kind == ElementKind.BRANCH else 1):
+            return kind, buses, int(match[4]) if match[4] else None
+    raise InputError(f"{name!r} is not the name of an element; write {_FORMS}")

@@ -1,0 +1,95 @@
+"""The network model. It never changes: each edit returns a new network."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gridreflex.grid.elements import Element, ElementIndex, ElementKind
+from gridreflex.grid.tables import Bools, Branches, Buses, BusKind, Floats, Generators
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A balanced AC grid, in per unit of `base_mva` wherever a name ends in `_pu`."""
+
+    name: str
+    base_mva: float
+    buses: Buses
+    generators: Generators
+    branches: Branches
+    frequency_hz: float = 60.0
+
+    @cached_property
+    def _index(self) -> ElementIndex:
+        return ElementIndex(self.name, self.buses, self.generators, self.branches)
+
+    def find(self, name: str) -> Element:
+        """Look up `bus:24`, `load:59`, `gen:10` (at bus 10), `branch:23-25` or `branch:17-14/2`."""
+        return self._index.find(name)
+
+    def name_of(self, element: Element) -> str:
+        """The name that `find` takes, with a branch's ends in file order."""
+        return self._index.name_of(element)
+
+    @property
+    def active_branches(self) -> Bools:
+        """Branches that are in service, between buses that are."""
+        buses, branches = self.buses.in_service, self.branches
+        return branches.in_service & buses[branches.from_bus] & buses[branches.to_bus]
+
+    @property
+    def active_generators(self) -> Bools:
+        """Generators that are in service, at a bus that is."""
+        return self.generators.in_service & self.buses.in_service[self.generators.bus]
+
+    def sum_by_bus(self, per_generator: ArrayLike) -> Floats:
+        """Add up a real quantity over the active generators of each bus."""
+        values = np.where(self.active_generators, per_generator, 0.0)
+        return np.bincount(self.generators.bus, values, len(self.buses)).astype(np.float64)
+
+    def with_buses(self, **columns: ArrayLike) -> "Network":
+        return replace(self, buses=replace(self.buses, **columns))  # type: ignore[arg-type]
+
+    def with_generators(self, **columns: ArrayLike) -> "Network":
+        return replace(self, generators=replace(self.generators, **columns))  # type: ignore[arg-type]
+
+    def with_branches(self, **columns: ArrayLike) -> "Network":
+        return replace(self, branches=replace(self.branches, **columns))  # type: ignore[arg-type]
+
+    def scale_load(self, factor: float | Floats) -> "Network":
+        """Multiply active and reactive load. Generation stays, so the slack takes the change."""
+        buses = self.buses
+        return self.with_buses(load_mw=buses.load_mw * factor, load_mvar=buses.load_mvar * factor)
+
+    def without(self, *elements: Element | str) -> "Network":
+        """Take elements out of service. Rows keep their places.
+
+        A load becomes zero. A bus takes its branches and generators with it, and keeps its load,
+        which a power flow then reports as lost.
+        """
+        found = [self.find(item) if isinstance(item, str) else item for item in elements]
+
+        def chosen(kind: ElementKind, rows: int) -> Bools:
+            mask = np.zeros(rows, bool)
+            mask[[element.row for element in found if element.kind == kind]] = True
+            return mask
+
+        buses, generators, branches = self.buses, self.generators, self.branches
+        bus_out, load_out = (
+            chosen(ElementKind.BUS, len(buses)),
+            chosen(ElementKind.LOAD, len(buses)),
+        )
+        gen_out = chosen(ElementKind.GEN, len(generators)) | bus_out[generators.bus]
+        branch_out = chosen(ElementKind.BRANCH, len(branches))
+        branch_out |= bus_out[branches.from_bus] | bus_out[branches.to_bus]
+        return (
+            self.with_buses(
+                kind=np.where(bus_out, BusKind.ISOLATED, buses.kind),
+                load_mw=np.where(load_out, 0.0, buses.load_mw),
+                load_mvar=np.where(load_out, 0.0, buses.load_mvar),
+            )
+            .with_generators(in_service=generators.in_service & ~gen_out)
+            .with_branches(in_service=branches.in_service & ~branch_out)
+        )
