@@ -4,6 +4,7 @@ from gridreflex.grid.admittance import Admittances, admittances, branch_flows_mv
 from gridreflex.grid.elements import Element, ElementKind
 from gridreflex.grid.limits import Violation, loading_mva, loading_pct, violations
 from gridreflex.grid.network import Network
+from gridreflex.grid.powerflow import PowerFlow, PowerFlowSolver, solve_power_flow
 from gridreflex.grid.tables import Branches, Buses, BusKind, Generators
 from gridreflex.grid.topology import Islands, islands
 
@@ -17,11 +18,14 @@ __all__ = [
     "Generators",
     "Islands",
     "Network",
+    "PowerFlow",
+    "PowerFlowSolver",
     "Violation",
     "admittances",
     "branch_flows_mva",
     "islands",
     "loading_mva",
     "loading_pct",
+    "solve_power_flow",
     "violations",
 ]

@@ -1,0 +1,1 @@
+"""MATPOWER case files: MATLAB source that is interpreted, never handed to `eval`."""

@@ -1,0 +1,102 @@
+"""The one place where users' text files are read and written."""
+
+import codecs
+import logging
+import os
+import stat
+from pathlib import Path
+
+from gridreflex.errors import InputError
+
+log = logging.getLogger(__name__)
+
+MAX_BYTES = 256 * 2**20
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_text(path: str | Path, max_bytes: int = MAX_BYTES) -> str:
+    """Return a file's text with `\\n` line ends, whichever way it was saved.
+
+    UTF-8, UTF-16 and UTF-32 are recognised. Anything else is read as Windows-1252 with a warning:
+    numbers and keywords are the same in every code page, but names may not be.
+    """
+    text = _decode(_read_bytes(Path(path), max_bytes), Path(path))
+    if "\0" in text:
+        raise InputError(f"{path}: this is a binary file; save it as plain text in UTF-8")
+    # DOS editors end a file with Ctrl-Z.
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
+
+
+def _read_bytes(path: Path, max_bytes: int) -> bytes:
+    try:
+        status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise InputError(f"{path}: this is a folder; give the path of a file")
+        if status.st_size <= max_bytes:
+            with path.open("rb") as file:
+                data = file.read(max_bytes + 1)  # a pipe states no size
+            if len(data) <= max_bytes:
+                return data
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file; check the path") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    raise InputError(f"{path}: the file is larger than the limit of {max_bytes:,} bytes")
+
+
+def _declared_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows as a zero in every other byte.
+    even, odd = data[:1000:2], data[1:1000:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def _decode(data: bytes, path: Path) -> str:
+    encoding = _declared_encoding(data)
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(
+                f"{path}: byte {error.start} is not valid {encoding.removesuffix('-sig').upper()}; "
+                "the file is damaged or truncated, so copy or save it again"
+            ) from None
+        if b"\0" not in data:
+            log.warning(
+                "%s, line %d: not UTF-8, so read as Windows-1252; "
+                "if names look wrong, save the file as UTF-8",
+                path,
+                data.count(b"\n", 0, error.start) + 1,
+            )
+        return data.decode("cp1252", errors="replace")
+
+
+def write_text(path: str | Path, text: str) -> None:
+    """Write UTF-8 all at once, so that a failure leaves any earlier file as it was."""
+    target = Path(path).resolve()
+    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    try:
+        if target.exists() and not target.is_file():  # a device or a pipe must not be replaced
+            target.write_text(text, encoding="utf-8")
+            return
+        try:
+            partial.write_text(text, encoding="utf-8", newline="\n")
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None

@@ -1,0 +1,277 @@
+"""AC power flow with islands, reactive limits and distributed slack."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridreflex.grid.admittance import admittances
+from gridreflex.grid.network import Network
+from gridreflex.grid.newton import Balance, Iterate, Newton, Point, elimination_order
+from gridreflex.grid.reactive import LimitSwitching, share_among_generators
+from gridreflex.grid.tables import Bools, BusKind, Complexes, Floats, Ints
+from gridreflex.grid.topology import Islands, islands
+
+_MAX_SWITCHING_ROUNDS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class PowerFlow:
+    """A solution. When `converged` is false, the voltages and powers of live elements are NaN."""
+
+    converged: bool
+    iterations: int
+    voltage_pu: Complexes  # zero on dead buses
+    gen_p_mw: Floats  # zero out of service
+    gen_q_mvar: Floats
+    q_limited: Ints  # by bus: -1 at the lower reactive limit, +1 at the upper, else 0
+    slack_mw: Floats  # by island: generation beyond the schedule
+    lost_load_mw: float  # on dead buses
+    islands: Islands
+
+    @property
+    def energised(self) -> Bools:
+        return self.islands.energised
+
+    def applied_to(self, network: Network) -> Network:
+        """The network with this solution as its stored voltages and generator outputs."""
+        if not self.converged:
+            raise ValueError("a power flow that did not converge has no state to store")
+        buses, generators, on = network.buses, network.generators, network.active_generators
+        return network.with_buses(
+            vm_pu=np.where(self.energised, np.abs(self.voltage_pu), buses.vm_pu),
+            va_deg=np.where(self.energised, np.angle(self.voltage_pu, deg=True), buses.va_deg),
+        ).with_generators(
+            p_mw=np.where(on, self.gen_p_mw, generators.p_mw),
+            q_mvar=np.where(on, self.gen_q_mvar, generators.q_mvar),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Schedule:
+    """One solve's inputs by live bus, in per unit."""
+
+    injection: Complexes  # without the reactive power of regulating generators
+    slack_share: Floats
+    v_set: Floats
+
+
+class PowerFlowSolver:
+    """Solves one topology again and again, each time starting from the last solution.
+
+    It keeps the admittances, the ordering, the LU factors and the buses that are at a reactive
+    limit. A solve that fails leaves the last solution in place as the next start.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        *,
+        enforce_q_limits: bool = False,
+        tolerance_pu: float = 1e-8,
+        max_iterations: int = 15,
+    ) -> None:
+        self.network = network
+        self.admittances = admittances(network)
+        self.islands = islands(network)
+        self._enforce_q_limits = enforce_q_limits
+        self._tolerance_pu, self._max_iterations = tolerance_pu, max_iterations
+        self._last: tuple[Point, Ints] | None = None
+        if len(self.islands):
+            self._order_buses()
+            self._place_generators()
+
+    def _order_buses(self) -> None:
+        order = elimination_order(self.admittances.bus, self.islands.reference)
+        self._buses = order[self.islands.energised[order]]
+        self._place = np.full(len(order), -1)
+        self._place[self._buses] = np.arange(len(self._buses))
+        self._island = self.islands.of_bus[self._buses]
+        self._reference = self._place[self.islands.reference]
+        y_bus = self.admittances.bus[self._buses][:, self._buses]
+        self._newton = Newton(y_bus, self._island, self._reference)
+
+    def _place_generators(self) -> None:
+        generators, base_mva = self.network.generators, self.network.base_mva
+        self._gens = np.flatnonzero(self.network.active_generators)
+        self._gen_bus = self._place[generators.bus[self._gens]]
+        self._gen_island = self._island[self._gen_bus]
+        occupied, first = np.unique(self._gen_bus, return_index=True)
+        self._slack_gen = first[np.searchsorted(occupied, self._reference)]
+        self._regulates = np.zeros(len(self._buses), bool)
+        self._regulates[occupied] = self.network.buses.kind[self._buses[occupied]] != BusKind.PQ
+        self._regulates[self._reference] = True
+        # Where a bus's generators disagree on the set-point, the last one wins, as in MATPOWER.
+        self._setter = np.zeros(len(self._buses), np.int64)
+        np.maximum.at(self._setter, self._gen_bus, self._gens)
+        self._qmin = self._by_bus(generators.qmin_mvar[self._gens]) / base_mva
+        self._qmax = self._by_bus(generators.qmax_mvar[self._gens]) / base_mva
+
+    def _by_bus(self, per_generator: Floats) -> Floats:
+        return np.asarray(np.bincount(self._gen_bus, per_generator, len(self._buses)), np.float64)
+
+    def solve(
+        self,
+        *,
+        gen_p_mw: Floats | None = None,
+        v_set_pu: Floats | None = None,
+        load_mw: Floats | None = None,
+        load_mvar: Floats | None = None,
+        slack_weights: Floats | None = None,
+        start: Complexes | None = None,
+    ) -> PowerFlow:
+        """Solve for these whole columns. One that is left out is the network's own.
+
+        Each island's generators share its imbalance in proportion to `slack_weights`, whatever
+        their active limits. Where it has no weight, the reference bus's first generator takes all.
+        """
+        buses, generators = self.network.buses, self.network.generators
+        load_mw = _column("load_mw", load_mw, buses.load_mw)
+        lost_load_mw = float(load_mw[~self.islands.energised].sum())
+        if not len(self.islands):
+            return self._blank(True, 0, lost_load_mw)
+
+        load = (load_mw + 1j * _column("load_mvar", load_mvar, buses.load_mvar))[self._buses]
+        p_mw = _column("gen_p_mw", gen_p_mw, generators.p_mw)[self._gens]
+        fixed_mvar = self._by_bus(generators.q_mvar[self._gens]) * ~self._regulates
+        shares = self._slack_shares(slack_weights)
+        schedule = _Schedule(
+            injection=(self._by_bus(p_mw) + 1j * fixed_mvar - load) / self.network.base_mva,
+            slack_share=self._by_bus(shares),
+            v_set=_column("v_set_pu", v_set_pu, generators.v_set_pu)[self._setter],
+        )
+        self._newton.iterations = 0
+        found = self._search(schedule, start)
+        result = self._blank(found is not None, self._newton.iterations, lost_load_mw)
+        if found is not None:
+            solution, limited = found
+            self._last = solution.point, limited
+            result.voltage_pu[self._buses] = solution.voltage
+            result.q_limited[self._buses] = limited
+            result.slack_mw[:] = solution.point.slack * self.network.base_mva
+            result.gen_p_mw[self._gens] = p_mw + shares * result.slack_mw[self._gen_island]
+            result.gen_q_mvar[self._gens] = self._reactive_outputs(solution, load)
+        return result
+
+    def _blank(self, converged: bool, iterations: int, lost_load_mw: float) -> PowerFlow:
+        unknown = np.where(self.network.active_generators, np.nan, 0.0)
+        return PowerFlow(
+            converged=converged,
+            iterations=iterations,
+            voltage_pu=np.where(self.islands.energised, np.nan, 0j),
+            gen_p_mw=unknown,
+            gen_q_mvar=unknown.copy(),
+            q_limited=np.zeros(len(self.network.buses), np.int64),
+            slack_mw=np.full(len(self.islands), np.nan),
+            lost_load_mw=lost_load_mw,
+            islands=self.islands,
+        )
+
+    def _slack_shares(self, slack_weights: Floats | None) -> Floats:
+        """Each active generator's share of its island's slack."""
+        none = np.zeros(len(self.network.generators))
+        weights = _column("slack_weights", slack_weights, none)[self._gens]
+        if not (np.isfinite(weights) & (weights >= 0)).all():
+            raise ValueError("slack_weights must be finite and not negative")
+        weights[self._slack_gen[np.bincount(self._gen_island, weights) == 0]] = 1.0
+        return weights / np.bincount(self._gen_island, weights)[self._gen_island]
+
+    def _reactive_outputs(self, solution: Iterate, load_mva: Complexes) -> Floats:
+        generators, rows = self.network.generators, self._gens
+        total_mvar = solution.injected.imag * self.network.base_mva + load_mva.imag
+        shared = share_among_generators(
+            total_mvar, self._gen_bus, generators.qmin_mvar[rows], generators.qmax_mvar[rows]
+        )
+        return np.where(self._regulates[self._gen_bus], shared, generators.q_mvar[rows])
+
+    def _search(self, schedule: _Schedule, start: Complexes | None) -> tuple[Iterate, Ints] | None:
+        """Try the given or last voltages, then the stored ones, then a start that needs neither."""
+        unlimited = np.zeros(len(self._buses), np.int64)
+        if start is None and self._last and (found := self._settle(schedule, *self._last)):
+            return found
+        stored = self._point(self.network.buses.voltage_pu)
+        if start is not None:
+            if found := self._settle(schedule, self._point(start), unlimited):
+                return found
+        return self._settle(schedule, stored, unlimited) or self._settle(
+            schedule, self._flat_start(schedule, stored), unlimited
+        )
+
+    def _point(self, voltage_pu: Complexes) -> Point:
+        voltage = np.asarray(voltage_pu)[self._buses]
+        voltage = np.where(np.abs(voltage) > 0, voltage, 1.0)  # a bus that was dead
+        return Point(np.abs(voltage), np.angle(voltage), np.zeros(len(self.islands)))
+
+    def _flat_start(self, schedule: _Schedule, stored: Point) -> Point:
+        """Angles that balance active power at flat magnitudes.
+
+        The slack is spread over all buses, because one bus may be unable to carry the losses that
+        a flat profile leaves out.
+        """
+        flat = Point(
+            np.ones(len(self._buses)), stored.angle[self._reference][self._island], stored.slack
+        )
+        spread = 1 / np.bincount(self._island)[self._island]
+        balance = Balance(schedule.injection, spread, np.ones(len(self._buses), bool))
+        angles = self._newton.solve(flat, balance, 1e-3, self._max_iterations)
+        return angles.point if angles.error <= 1e-3 else flat
+
+    def _settle(
+        self, schedule: _Schedule, point: Point, limited: Ints
+    ) -> tuple[Iterate, Ints] | None:
+        """Solve, and switch buses to and from their reactive limits until none wants to."""
+        solution = self._solve_once(schedule, point, limited)
+        if solution is None or not self._enforce_q_limits:
+            return None if solution is None else (solution, limited)
+        switching = LimitSwitching(
+            self._regulates, self._qmin, self._qmax, self._island, self._reference
+        )
+        share = 1.0
+        for _ in range(_MAX_SWITCHING_ROUNDS):
+            q = solution.injected.imag - schedule.injection.imag
+            state = switching.next_state(
+                limited, q, solution.point.magnitude - schedule.v_set, share
+            )
+            if np.array_equal(state, limited):
+                return solution, limited
+            if switched := self._solve_once(schedule, solution.point, state):
+                solution, limited, share = switched, state, 1.0
+            elif share > 0.1:
+                share /= 4  # too large a jump: limit only the worst offenders first
+            else:
+                break
+        return None
+
+    def _solve_once(self, schedule: _Schedule, point: Point, limited: Ints) -> Iterate | None:
+        holds = self._regulates & (limited == 0)
+        at_limit = np.where(limited > 0, self._qmax, np.where(limited < 0, self._qmin, 0.0))
+        balance = Balance(schedule.injection + 1j * at_limit, schedule.slack_share, holds)
+        point = replace(point, magnitude=np.where(holds, schedule.v_set, point.magnitude))
+        last = self._newton.solve(point, balance, self._tolerance_pu, self._max_iterations)
+        return last if last.error <= self._tolerance_pu and last.point.magnitude.min() > 0 else None
+
+
+def _column(name: str, given: Floats | None, default: Floats) -> Floats:
+    if given is None:
+        return default
+    if np.shape(given) != default.shape:
+        raise ValueError(f"{name} has shape {np.shape(given)}; it needs {len(default)} values")
+    return np.asarray(given, np.float64)
+
+
+def solve_power_flow(
+    network: Network,
+    *,
+    enforce_q_limits: bool = False,
+    slack_weights: Floats | None = None,
+    start: Complexes | None = None,
+    tolerance_pu: float = 1e-8,
+    max_iterations: int = 15,
+) -> PowerFlow:
+    """Solve once, from `start` or the stored voltages. See `PowerFlowSolver.solve`."""
+    solver = PowerFlowSolver(
+        network,
+        enforce_q_limits=enforce_q_limits,
+        tolerance_pu=tolerance_pu,
+        max_iterations=max_iterations,
+    )
+    return solver.solve(slack_weights=slack_weights, start=start)
