@@ -1,0 +1,126 @@
+"""Messages to msgpack and back. docs/wire-format.md describes the bytes."""
+
+import dataclasses
+import math
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
+
+import msgpack
+import numpy as np
+from pydantic import TypeAdapter, ValidationError
+
+from gridreflex_msgs.base import Message, pack_array
+
+M = TypeVar("M", bound=Message)
+
+WIRE_VERSION = 1
+MAX_MESSAGE_BYTES = 32 * 2**20
+_MAX_ITEMS = 2**18  # in one list or map; long numeric data travel as arrays
+
+
+class MalformedMessageError(ValueError):
+    """The bytes are not a message of the expected type and version."""
+
+
+class Header(NamedTuple):
+    source: str
+    generation: int  # rises each time that the source is restarted or replaced
+    seq: int  # counts from 1, for each topic and generation
+    origin_ns: int  # UTC at which the measurement behind this message entered the bus
+    sent_ns: int
+
+    @property
+    def instance(self) -> str:
+        return f"{self.source}#{self.generation}"
+
+
+def _to_builtin(value: object) -> object:
+    if isinstance(value, np.ndarray):
+        return pack_array(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    if dataclasses.is_dataclass(value):
+        return vars(value)
+    raise TypeError(f"a {type(value).__name__} cannot be sent")
+
+
+def pack(value: object) -> bytes:
+    packed: bytes = msgpack.packb(value, default=_to_builtin)
+    if len(packed) > MAX_MESSAGE_BYTES:
+        raise ValueError(f"a message of {len(packed)} bytes is over the limit, {MAX_MESSAGE_BYTES}")
+    return packed
+
+
+def unpack(payload: bytes) -> dict[str, Any]:
+    """Any msgpack map. Memory stays proportional to the payload, whatever sizes it declares."""
+    if len(payload) > MAX_MESSAGE_BYTES:
+        raise MalformedMessageError(f"over the limit of {MAX_MESSAGE_BYTES} bytes")
+    items = min(_MAX_ITEMS, len(payload))
+    try:
+        document = msgpack.unpackb(payload, max_array_len=items, max_map_len=items, max_ext_len=0)
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise MalformedMessageError(f"not msgpack: {error or type(error).__name__}") from None
+    if not isinstance(document, dict):
+        raise MalformedMessageError("not a msgpack map")
+    return document
+
+
+def encode(message: Message, header: Header) -> bytes:
+    body = dict(vars(message))
+    time_s = float(body.pop("time_s"))
+    kind = type(message).__name__
+    return pack(
+        {"v": WIRE_VERSION, "type": kind, **header._asdict(), "time_s": time_s, "body": body}
+    )
+
+
+def open_envelope(payload: bytes) -> tuple[Header, dict[str, Any]]:
+    """The header and the whole map, with the body not yet checked against a type."""
+    envelope = unpack(payload)
+    get = envelope.get
+    if get("v") != WIRE_VERSION:
+        raise MalformedMessageError(
+            f"wire version {get('v')!r:.20}, where {WIRE_VERSION} is spoken"
+        )
+    source, time_s = get("source"), get("time_s")
+    numbers = get("generation"), get("seq"), get("origin_ns", 0), get("sent_ns", 0)
+    if not (
+        isinstance(source, str)
+        and all(type(number) is int and 0 <= number < 2**63 for number in numbers)
+        and isinstance(time_s, int | float)
+        and math.isfinite(time_s)
+        and isinstance(get("body"), dict)
+    ):
+        raise MalformedMessageError(
+            "source, generation, seq, time_s or body is missing or mistyped"
+        )
+    return Header(source, *numbers), envelope  # type: ignore[arg-type]
+
+
+@cache
+def _adapter(kind: type) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
+
+
+def prepare(kind: type[Message]) -> None:
+    """Build the type's validator now, so that its first message does not wait for that."""
+    _adapter(kind)
+
+
+def read_body(envelope: dict[str, Any], kind: type[M]) -> M:
+    """The typed message in an opened envelope. Unknown fields are ignored."""
+    if envelope.get("type") != kind.__name__:
+        raise MalformedMessageError(f"a {envelope.get('type')!r:.40}, not a {kind.__name__}")
+    fields = {**envelope["body"], "time_s": envelope["time_s"]}
+    try:
+        message: M = _adapter(kind).validate_python(fields)
+    except ValidationError as error:
+        first = error.errors(include_input=False)[0]
+        where = ".".join(map(str, first["loc"]))
+        raise MalformedMessageError(f"{kind.__name__}.{where}: {first['msg']}") from None
+    return message
+
+
+def decode(payload: bytes, kind: type[M]) -> tuple[Header, M]:
+    header, envelope = open_envelope(payload)
+    return header, read_body(envelope, kind)

@@ -1,0 +1,109 @@
+"""Between controllers, the actuator sink and the plant."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from pydantic import FiniteFloat
+
+from gridreflex_msgs.base import Message
+
+Group = Literal["redispatch", "protection", "damping"]
+
+
+@dataclass(frozen=True)
+class Action:
+    """An absolute set-point or a trip, so that a repeat is harmless.
+
+    | quantity | element | value |
+    | --- | --- | --- |
+    | `p_mw` | generator | active power |
+    | `v_pu` | generator | voltage set-point |
+    | `shed_mw` | load | all that is to be shed there, at constant power factor |
+    | `trip` | branch, generator or load | ignored |
+    """
+
+    element: str
+    quantity: str
+    value: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Command(Message):
+    """A controller's proposal. Epoch 0 marks a shadow's, which is recorded and moves nothing."""
+
+    group: Group
+    epoch: int
+    id: int  # rises with every command of the sender
+    expires_at_s: FiniteFloat  # in measurement time
+    actions: tuple[Action, ...]
+    reason: str = ""
+    ramp_s: FiniteFloat = 0.0  # time allowed for reaching the set-points; 0: until it expires
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Ack(Message):
+    """The sink's verdict on a command, with the actions that it took."""
+
+    group: Group
+    epoch: int
+    id: int
+    sender: str
+    status: Literal["applied", "dry_run", "refused", "duplicate"]
+    actions: tuple[Action, ...] = ()
+    reason: str = ""  # the sender's if it was taken, otherwise the sink's
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Bid(Message):
+    """A controller's heartbeat, and its claim to the lease of a group."""
+
+    group: Group
+    ready: bool  # it has live data and has completed a step
+    rank: int = 0  # of equal claims, the lowest wins
+    standby: bool = False  # takes the lease only if no other is ready
+    escalation: bool = False  # takes the lease while the holder is stalled
+    stalled: bool = False  # it cannot clear the violations
+    busy: bool = False  # it is working on an emergency
+    replaces: str = ""  # the instance whose place it takes in a swap
+
+
+@dataclass(frozen=True)
+class Lease:
+    group: Group
+    holder: str  # an instance, `name#generation`; empty if there is none
+    epoch: int
+    last_command_s: float | None = None  # measurement time of the last command taken in the group
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Authority(Message):
+    """Who may command each group."""
+
+    leases: tuple[Lease, ...]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Handover(Message):
+    """A lease passed from one instance to another."""
+
+    group: Group
+    old: str
+    new: str
+    epoch: int
+    cause: str
+    gap_ms: float  # from the old holder's last sign of life to the grant
+
+
+@dataclass(frozen=True)
+class SetPoint:
+    """An action in force. The plant carries it out once, when it first sees its serial."""
+
+    action: Action
+    serial: int
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Actuation(Message):
+    """Every set-point and trip in force, oldest first."""
+
+    set_points: tuple[SetPoint, ...]

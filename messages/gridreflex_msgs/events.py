@@ -1,0 +1,46 @@
+"""What happened to the plant, what was noticed, and what needs an operator's eye."""
+
+from dataclasses import dataclass
+
+from gridreflex_msgs.base import Message
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PlantEvent(Message):
+    """Something that truly happened in a simulated plant. For the run's story alone."""
+
+    kind: str  # "trip", "load", "rating", "protection_trip", "collapse", ...
+    element: str = ""
+    text: str = ""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Detection(Message):
+    """A condition of the grid that was confirmed (`active`), or that has ended."""
+
+    kind: str  # "branch_outage", "generator_outage", "overload", "undervoltage", "overvoltage"
+    element: str
+    active: bool = True
+    value: float | None = None  # MVA or per unit
+    limit: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Findings(Message):
+    """The limit violations that stand confirmed. Repeated, so that silence shows as stale."""
+
+    violations: tuple[Detection, ...]
+    valid: bool = True
+
+    def is_valid(self) -> bool:
+        return self.valid
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Alarm(Message):
+    """Trouble in the loop itself, raised (`active`) or cleared by the node that sends it."""
+
+    kind: str  # "stale_input", "stalled", "bad_data", ...
+    element: str = ""
+    active: bool = True
+    text: str = ""

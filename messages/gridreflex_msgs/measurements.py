@@ -1,0 +1,83 @@
+"""The plant's truth, what PMUs measure of it, and what is estimated from that.
+
+Arrays follow the row order of the case's tables. Phasors are positive-sequence and per unit.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+from gridreflex_msgs.base import BoolArray, ComplexArray, FloatArray, IntArray, Message
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PlantState(Message):
+    """The true state of a simulated plant. Only its instruments and the scoring may read it."""
+
+    voltage_pu: ComplexArray  # zero on dead buses
+    frequency_hz: FloatArray
+    load_mw: FloatArray  # as served
+    load_mvar: FloatArray
+    gen_p_mw: FloatArray
+    gen_q_mvar: FloatArray
+    gen_in_service: BoolArray
+    branch_in_service: BoolArray
+    load_shed_mw: float = 0.0  # by command
+    collapsed: bool = False  # no solution exists; the arrays are those of the last one
+
+    rows: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "bus": ("voltage_pu", "frequency_hz", "load_mw", "load_mvar"),
+        "gen": ("gen_p_mw", "gen_q_mvar", "gen_in_service"),
+        "branch": ("branch_in_service",),
+    }
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PhasorFrame(Message):
+    """All PMU channels at one instant. NaN marks a channel that is absent or lost."""
+
+    voltage_pu: ComplexArray
+    frequency_hz: FloatArray
+    from_current_pu: ComplexArray  # from the bus into the branch, at either end
+    to_current_pu: ComplexArray
+    gen_current_pu: ComplexArray  # from the generator into the bus
+    branch_closed: IntArray  # 1 closed, 0 open, -1 not reported
+    gen_closed: IntArray
+
+    rows: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "bus": ("voltage_pu", "frequency_hz"),
+        "gen": ("gen_current_pu", "gen_closed"),
+        "branch": ("from_current_pu", "to_current_pu", "branch_closed"),
+    }
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GridState(Message):
+    """The estimate, with the topology that it rests on. NaN marks what is unobservable."""
+
+    voltage_pu: ComplexArray  # zero on dead buses
+    gen_p_mw: FloatArray
+    gen_q_mvar: FloatArray
+    gen_in_service: BoolArray
+    branch_in_service: BoolArray
+    frequency_hz: float
+    valid: bool
+    suspects: tuple[str, ...] = ()  # the channels left out as bad data
+
+    rows: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "bus": ("voltage_pu",),
+        "gen": ("gen_p_mw", "gen_q_mvar", "gen_in_service"),
+        "branch": ("branch_in_service",),
+    }
+
+    def is_valid(self) -> bool:
+        return self.valid
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Ratings(Message):
+    """The branch ratings in force, once they differ from the case's. Infinity is unrated."""
+
+    rating_mva: FloatArray
+
+    rows: ClassVar[Mapping[str, tuple[str, ...]]] = {"branch": ("rating_mva",)}

@@ -1,0 +1,61 @@
+"""The table of topics. Make a `Topic` of your own for your own message types."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any, Generic, TypeVar
+
+from gridreflex_msgs import control, events, measurements
+from gridreflex_msgs.base import Message
+
+M = TypeVar("M", bound=Message)
+
+
+class Delivery(StrEnum):
+    LATEST = "latest"  # a slow reader skips to the newest and counts what it skipped
+    LATCHED = "latched"  # a late joiner gets the current value
+    RELIABLE = "reliable"  # numbered, acknowledged and resent
+
+
+class Role(StrEnum):
+    """What a key must be allowed in order to publish a topic."""
+
+    OBSERVE = "observe"
+    MEASURE = "measure"
+    CONTROL = "control"
+    ADMINISTER = "administer"
+
+
+@dataclass(frozen=True)
+class Topic(Generic[M]):
+    name: str
+    message: type[M]
+    delivery: Delivery = Delivery.LATEST
+    role: Role = Role.CONTROL
+    per_frame: bool = False  # one message is expected for every PMU frame
+    redundant: bool = False  # its sources are copies of each other: the first valid one is taken
+    truth: bool = False  # closed to all but the plant's instruments and the scoring
+
+
+_LATEST, _LATCHED, _RELIABLE = Delivery
+_MEASURE = Role.MEASURE
+
+PLANT = Topic("plant/state", measurements.PlantState, _LATEST, _MEASURE, per_frame=True, truth=True)
+PLANT_EVENTS = Topic("plant/events", events.PlantEvent, _RELIABLE, _MEASURE, truth=True)
+RATINGS = Topic("grid/ratings", measurements.Ratings, _LATCHED, _MEASURE)
+FRAMES = Topic("pmu/frames", measurements.PhasorFrame, _LATEST, _MEASURE, per_frame=True)
+STATE = Topic(
+    "grid/state", measurements.GridState, _LATEST, _MEASURE, per_frame=True, redundant=True
+)
+DETECTIONS = Topic("grid/detections", events.Detection, _RELIABLE, _MEASURE)
+FINDINGS = Topic("grid/findings", events.Findings, _LATEST, _MEASURE, redundant=True)
+ALARMS = Topic("alarms", events.Alarm, _RELIABLE, Role.OBSERVE)
+BIDS = Topic("control/bids", control.Bid)
+COMMANDS = Topic("control/commands", control.Command, _RELIABLE)
+ACKS = Topic("control/acks", control.Ack, _RELIABLE)
+AUTHORITY = Topic("control/authority", control.Authority, _LATCHED)
+HANDOVERS = Topic("control/handovers", control.Handover, _RELIABLE)
+ACTUATION = Topic("plant/actuation", control.Actuation, _LATCHED)
+
+BY_NAME: dict[str, Topic[Any]] = {
+    topic.name: topic for topic in list(globals().values()) if isinstance(topic, Topic)
+}
