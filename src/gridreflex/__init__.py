@@ -1,1 +1,46 @@
-"""Closed-loop emergency control for transmission grids."""
+"""Closed-loop emergency control for transmission grids.
+
+The names here, in `gridreflex_msgs`, and in each subpackage's `__all__` are the public API.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from gridreflex.errors import InputError, NoSolutionError
+
+if TYPE_CHECKING:
+    from gridreflex.runtime.node import NodeSettings
+    from gridreflex.system.commander import Commander
+    from gridreflex.system.controller import Controller, Proposal, Situation
+    from gridreflex.system.node import Node
+    from gridreflex.system.simulate import simulate
+
+# Imported on first use, so that the maths can be used without the runtime.
+_HOMES = {
+    "Commander": "system.commander",
+    "Controller": "system.controller",
+    "Node": "system.node",
+    "NodeSettings": "runtime.node",
+    "Proposal": "system.controller",
+    "Situation": "system.controller",
+    "simulate": "system.simulate",
+}
+
+__all__ = [
+    "Commander",
+    "Controller",
+    "InputError",
+    "NoSolutionError",
+    "Node",
+    "NodeSettings",
+    "Proposal",
+    "Situation",
+    "simulate",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'gridreflex' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"gridreflex.{_HOMES[name]}"), name)

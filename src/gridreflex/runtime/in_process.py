@@ -1,0 +1,41 @@
+"""All the nodes of a launch in this process, on the simulated clock."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+from gridreflex.runtime.executor import Environment, Executor, Packet
+from gridreflex.runtime.launch import Launch
+from gridreflex.runtime.lockstep import Lockstep, take_turn
+from gridreflex.runtime.timers import to_ns
+from gridreflex.runtime.wiring import Wiring, check_wiring
+
+
+def run_in_process(
+    launch: Launch,
+    observe: Callable[[Packet], object],
+    out_dir: Path | None = None,
+    until: Callable[[], bool] = lambda: False,
+) -> tuple[list[Executor], str]:
+    """Run to the end, and return the nodes and the reason. A node's exception passes through."""
+    executors = [Executor(launch, spec, Environment(out_dir)) for spec in launch.nodes.values()]
+    check_wiring(launch, {e.spec.name: Wiring.of(e) for e in executors}, simulated_clock=True)
+    by_instance = {executor.instance: executor for executor in executors}
+    duration_s = launch.run.duration_s
+    lockstep = Lockstep(None if duration_s is None else to_ns(duration_s))
+    reason = None
+    with ExitStack() as stack:
+        for executor in executors:
+            executor.open()
+            stack.callback(executor.node.stop)
+            outputs = {name: str(topic.delivery) for name, topic in executor.outputs.items()}
+            lockstep.join(executor.instance, executor.spec.rank, executor.inputs, outputs)
+        while turns := lockstep.next_round(advance=reason is None):
+            results = {name: take_turn(by_instance[name], turn) for name, turn in turns.items()}
+            for packet in lockstep.finish_round(results):
+                observe(packet)
+            for result in results.values():
+                reason = reason or result.finish_reason
+            if reason is None and until():
+                reason = "its condition was met"
+    return executors, reason or "its time was up"

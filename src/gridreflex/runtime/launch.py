@@ -1,0 +1,130 @@
+"""A topology as the runtime sees it: which nodes run, where, and with which settings."""
+
+import difflib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, ValidationError
+
+from gridreflex.errors import InputError
+
+B = TypeVar("B", bound=BaseModel)
+Port = Annotated[int, Field(ge=1, le=65535)]
+
+COMMAND_LINE = "--set"
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class RunSettings(Section):
+    duration_s: float | None = Field(None, gt=0)
+    frames_per_s: float = Field(30, ge=10, le=120)
+    seed: int = Field(0, ge=0, lt=2**63)
+    port: Port | None = None
+    injected: bool = False
+    unrecorded: tuple[str, ...] = ()
+
+
+class NodeSpec(Section):
+    """The keys that every node has. All its other keys are its `settings`."""
+
+    name: str
+    type: str
+    rank: int  # its place in the file
+    host: str | None = None
+    port: Port | None = None
+    standby: bool = False
+    remap: dict[str, str] = {}
+    settings: dict[str, Any] = {}
+
+
+class Launch(Section):
+    name: str
+    file: str
+    description: str = ""
+    run: RunSettings = RunSettings()
+    nodes: dict[str, NodeSpec]
+    hosts: dict[str, str] = {}
+    #: Tables that mean nothing to the runtime, such as the grid and its events.
+    sections: dict[str, Any] = {}
+    #: For each dotted key, the file that set it and the value that it gave.
+    origins: dict[str, tuple[str, str]] = {}
+    #: Where `module:Class` types are looked for, after the installed packages.
+    import_folders: tuple[str, ...] = ()
+
+    _cache: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    @property
+    def cache(self) -> dict[str, Any]:
+        """What the nodes of one process derive from the sections, and share."""
+        return self._cache
+
+    def _origins_below(self, key: str) -> list[tuple[str, str]]:
+        return [o for k, o in self.origins.items() if k == key or k.startswith(f"{key}.")]
+
+    def where(self, key: str) -> str:
+        """`FILE: key`, to begin an error message."""
+        parent = key
+        while parent and not self._origins_below(parent):
+            parent = parent.rpartition(".")[0]
+        files = [file for file, _ in self._origins_below(parent)] if parent else []
+        return f"{files[-1] if files else self.file}: {key}"
+
+    def resolve(self, path: str | Path, key: str) -> Path:
+        """A path given at or below the key, relative to the file that gave it."""
+        files = [file for file, value in self._origins_below(key) if Path(value) == Path(path)]
+        file = files[-1] if files else self.file
+        folder = Path(self.import_folders[-1]) if file == COMMAND_LINE else Path(file).parent
+        return folder / Path(path).expanduser()
+
+    def validated(self, model: type[B], values: Any, key: str, also: Iterable[str] = ()) -> B:
+        """Check the table at a key against its model. `also` are other keys that it may have."""
+        try:
+            return model.model_validate(values)
+        except ValidationError as error:
+            inner, cause = explain(error, model, also)
+            raise InputError(
+                f"{self.where('.'.join(filter(None, [key, inner])))}: {cause}"
+            ) from None
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The mend for a name that is not one of the choices."""
+    choices = list(choices)
+    if close := difflib.get_close_matches(word.lower(), choices, n=1):
+        return f"did you mean {close[0]!r}?"
+    return f"choose from {', '.join(choices)}" if choices else "there are none to choose from"
+
+
+def explain(error: ValidationError, model: type[BaseModel], also: Iterable[str]) -> tuple[str, str]:
+    """The key and the cause of the most telling error: a misspelt key before a missing one."""
+    first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
+    location = [str(part) for part in first["loc"]]
+    if first["type"] == "extra_forbidden":
+        known = [*_keys_at(model, location[:-1]), *(also if len(location) == 1 else ())]
+        cause = f"unknown key; {suggest(location[-1], known)}"
+    elif first["type"] == "missing":
+        cause = "this key is missing; add it"
+    elif first["type"] == "value_error":
+        cause = first["msg"].removeprefix("Value error, ")
+    elif first["type"] in ("model_type", "dict_type"):
+        cause = f"must be a table, not {first['input']!r:.60}"
+    else:
+        cause = f"{first['msg'].replace('Input should', 'must')}, not {first['input']!r:.60}"
+    return ".".join(location), cause
+
+
+def _keys_at(model: type[BaseModel], location: list[str]) -> list[str]:
+    for part in location:
+        if part in model.model_fields:
+            model = _model_in(model.model_fields[part].annotation) or model
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def _model_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model_in, get_args(annotation))), None)

@@ -1,0 +1,73 @@
+"""Which node publishes and reads which topic, found by starting each node without running it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from gridreflex.errors import InputError
+from gridreflex.runtime.executor import Environment, Executor
+from gridreflex.runtime.launch import Launch, NodeSpec
+from gridreflex_msgs import Topic
+from gridreflex_msgs.topics import Role
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """One node's topics, by their names on the bus."""
+
+    inputs: dict[str, Topic[Any]]
+    outputs: dict[str, Topic[Any]]
+    optional: frozenset[str]
+    real_time_only: bool
+
+    @classmethod
+    def of(cls, executor: Executor) -> "Wiring":
+        inputs = executor.inputs
+        return cls(
+            {name: item.topic for name, item in inputs.items()},
+            dict(executor.outputs),
+            frozenset(name for name, item in inputs.items() if item.optional),
+            executor.node.real_time_only,
+        )
+
+
+def try_node(launch: Launch, spec: NodeSpec) -> Wiring:
+    try:
+        return Wiring.of(Executor(launch, spec, Environment()))
+    except InputError:
+        raise
+    except Exception as error:  # a user's node may raise anything
+        where = launch.where(f"nodes.{spec.name}")
+        raise InputError(f"{where}: it cannot start: {type(error).__name__}: {error}") from error
+
+
+def check_wiring(launch: Launch, wirings: dict[str, Wiring], simulated_clock: bool = False) -> None:
+    """Refuse an input that nobody publishes, and two meanings for one topic."""
+    meanings: dict[str, tuple[str, Topic[Any]]] = {}
+    published = {topic for wiring in wirings.values() for topic in wiring.outputs}
+    for name, wiring in wirings.items():
+        where = launch.where(f"nodes.{name}")
+        if simulated_clock and wiring.real_time_only:
+            raise InputError(
+                f"{where}: it talks to the world outside; use a --speed other than max"
+            )
+        for bus_name, topic in (wiring.outputs | wiring.inputs).items():
+            other_name, other = meanings.setdefault(bus_name, (name, topic))
+            if _meaning(other) != _meaning(topic):
+                raise InputError(
+                    f"{where}: it takes {bus_name} for {_meaning(topic)}, but {other_name} takes "
+                    f"it for {_meaning(other)}; remap one of them"
+                )
+        for bus_name, topic in wiring.inputs.items():
+            if bus_name in published or bus_name in wiring.optional:
+                continue
+            injectable = topic.role == Role.MEASURE and not topic.truth
+            if not (injectable and launch.run.injected):
+                hint = ", or set run.injected = true to feed it from outside" if injectable else ""
+                raise InputError(
+                    f"{where}: nobody publishes its input {bus_name} ({topic.message.__name__}); "
+                    f"add a node that does{hint}"
+                )
+
+
+def _meaning(topic: Topic[Any]) -> str:
+    return f"{topic.delivery} {topic.message.__name__}"

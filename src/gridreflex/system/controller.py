@@ -1,0 +1,158 @@
+"""A controller that takes one step each period, from the estimate and the confirmed violations."""
+
+import math
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import Field
+
+from gridreflex.grid import Network
+from gridreflex.system.commander import Commander
+from gridreflex_msgs import Action, Detection, GridState, Lease, Ratings, topics
+
+_RECENT_S = 1.0
+
+
+@dataclass(frozen=True)
+class Situation:
+    """All that a step may know."""
+
+    state: GridState
+    #: The valid estimates of the last second on the present topology, oldest first.
+    recent: Sequence[GridState]
+    #: The model with the estimated topology and the ratings in force. The same object until
+    #: either changes.
+    network: Network
+    #: Confirmed by the detector.
+    violations: Sequence[Detection]
+    #: What the sink holds in force, by element and quantity.
+    set_points: Mapping[tuple[str, str], float]
+    #: False in shadow, where proposals have no effect.
+    active: bool
+
+
+@dataclass(frozen=True)
+class Proposal:
+    actions: Sequence[Action] = ()
+    reason: str = ""
+    #: The violations are beyond this controller. Raises the alarm `stalled` with the reason.
+    stalled: bool = False
+    #: Other alarms to keep raised until the next step: the text for each kind.
+    alarms: Mapping[str, str] | None = None
+
+
+class Controller(Commander):
+    """Define `step`. Leases, shadow running, swaps and holding on stale data are handled here."""
+
+    class Settings(Commander.Settings):
+        period_s: float = Field(4.0, ge=0.02, le=3600)
+
+    def step(self, situation: Situation) -> Proposal | None:
+        """Called at each multiple of the period, and at once when an emergency is confirmed.
+
+        It runs on a second thread, so that heartbeats go on: it must not publish or set timers.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define `step`")
+
+    def _wire(self) -> None:
+        super()._wire()
+        self._model = self.network
+        self._recent: deque[GridState] = deque()
+        self._slot: int | None = None  # of the last step begun
+        self._served_slot: int | None = None  # for which the lease's last holder has commanded
+        self._step_began_s: float | None = None
+        self._warm = False
+        self._unsent: tuple[float, Proposal] | None = None
+        self._step_alarms: set[str] = set()
+        self._state = self.subscribe(topics.STATE, self._on_state)
+        self._findings = self.subscribe(topics.FINDINGS, lambda _: self._step_if_due())
+        self._actuation = self.subscribe(topics.ACTUATION)
+        self.subscribe(topics.RATINGS, self._on_ratings, optional=True)
+        self.guard(self._state)
+        self.guard(self._findings)
+
+    def ready(self) -> bool:
+        began_s, limit_s = self._step_began_s, self.real_s(max(2 * self.settings.period_s, 1.0))
+        hung = began_s is not None and self.now_s - began_s > limit_s
+        return self._warm and not hung and self._state.usable and self._findings.usable
+
+    def _on_ratings(self, ratings: Ratings) -> None:
+        self._model = self._model.with_branches(rating_mva=ratings.rating_mva)
+
+    def _on_state(self, state: GridState) -> None:
+        if not state.valid:
+            return
+        model, recent = self._model, self._recent
+        if not (
+            np.array_equal(state.branch_in_service, model.branches.in_service)
+            and np.array_equal(state.gen_in_service, model.generators.in_service)
+        ):
+            model = model.with_branches(in_service=state.branch_in_service)
+            self._model = model.with_generators(in_service=state.gen_in_service)
+            recent.clear()
+        while recent and not 0 < state.time_s - recent[0].time_s < _RECENT_S:
+            recent.popleft()
+        recent.append(state)
+        self._step_if_due()
+
+    def _slot_of(self, time_s: float) -> int:
+        """Steps are tied to measurement time, so that all controllers of a group step together."""
+        slot: int = math.floor(time_s / self.settings.period_s + 1e-6)
+        return slot
+
+    def _step_if_due(self) -> None:
+        findings, actuation = self._findings.latest, self._actuation.latest
+        if not (findings and actuation and self._state.usable and self._findings.usable):
+            return
+        state = self._recent[-1]
+        slot, new_emergency = self._slot_of(state.time_s), findings.violations and not self.busy
+        if self._step_began_s is not None or (slot == self._slot and not new_emergency):
+            return
+        self._slot, self._step_began_s, self.busy = slot, self.now_s, bool(findings.violations)
+        actions = (point.action for point in actuation.set_points)
+        situation = Situation(
+            state=state,
+            recent=tuple(self._recent),
+            network=self._model,
+            violations=findings.violations,
+            set_points={(action.element, action.quantity): action.value for action in actions},
+            active=self.active,
+        )
+        self.background(
+            lambda: self.step(situation) or Proposal(),
+            lambda proposal: self._on_step(state.time_s, proposal),
+        )
+
+    def _on_step(self, time_s: float, proposal: Proposal) -> None:
+        self._step_began_s, self._warm, self.stalled = None, True, proposal.stalled
+        self.busy |= bool(proposal.actions)
+        alarms = dict(proposal.alarms or {})
+        if proposal.stalled and self.active:
+            alarms["stalled"] = proposal.reason
+        for kind in sorted(self._step_alarms - alarms.keys()):
+            self.clear_alarm(kind)
+        for kind, text in alarms.items():
+            self.alarm(kind, text)
+        self._step_alarms = set(alarms)
+        self._unsent = (time_s, proposal) if proposal.actions else None
+        self._send()
+
+    def on_lease(self, lease: Lease) -> None:
+        """Finish the step in hand, unless the last holder did: none is missed or made twice."""
+        last_s = lease.last_command_s
+        self._served_slot = None if last_s is None else self._slot_of(last_s)
+        if self._unsent and self._slot_of(self._unsent[0]) == self._slot_of(self._time_s):
+            self._send()
+
+    def _send(self) -> None:
+        if self._unsent is None:
+            return
+        time_s, proposal = self._unsent
+        if self.active:
+            self._unsent = None
+            if self._slot_of(time_s) == self._served_slot:
+                return
+        period_s = self.settings.period_s
+        self.command(proposal.actions, proposal.reason, time_s=time_s, valid_s=period_s)

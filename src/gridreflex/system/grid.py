@@ -1,0 +1,66 @@
+"""The `[grid]` table of a launch file, and the network that it describes."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from gridreflex.errors import InputError, NoSolutionError
+from gridreflex.formats import load_case
+from gridreflex.grid import Network, solve_power_flow
+from gridreflex.grid.limits import loading_mva
+from gridreflex.runtime.launch import Launch, Section
+
+
+class UnratedBranches(Section):
+    flow_multiple: float = Field(gt=0)
+    min_mva: float = Field(1.0, gt=0)
+
+
+class GridSettings(Section):
+    case: str
+    frequency_hz: Literal[50, 60] | None = None
+    voltage_band_pu: float | None = Field(None, gt=0, lt=1)
+    unrated_branches: UnratedBranches | None = None
+    ramp_mw_per_s: float | None = Field(None, gt=0)
+    load_scale: float = Field(1.0, gt=0)
+    rating_scale: float = Field(1.0, gt=0)
+
+
+def network_of(launch: Launch) -> Network:
+    """The case with the limits that the launch file puts in force. Read once in each process."""
+    if "network" not in launch.cache:
+        settings = launch.validated(GridSettings, launch.sections.get("grid", {}), "grid")
+        case = settings.case
+        try:
+            bundled = case.lower().startswith("matpower:")
+            network = load_case(case if bundled else launch.resolve(case, "grid.case"))
+        except InputError as error:
+            raise InputError(f"{launch.where('grid.case')}: {error}") from error
+        launch.cache["network"] = _with_settings(network, settings, launch)
+    cached: Network = launch.cache["network"]
+    return cached
+
+
+def _with_settings(network: Network, settings: GridSettings, launch: Launch) -> Network:
+    if settings.frequency_hz:
+        network = replace(network, frequency_hz=float(settings.frequency_hz))
+    if settings.load_scale != 1:
+        # Generation follows, so that the run does not open with an imbalance.
+        network = network.scale_load(settings.load_scale)
+        network = network.with_generators(p_mw=network.generators.p_mw * settings.load_scale)
+    if band := settings.voltage_band_pu:
+        ones = np.ones(len(network.buses))
+        network = network.with_buses(vmin_pu=ones - band, vmax_pu=ones + band)
+    if ramp := settings.ramp_mw_per_s:
+        network = network.with_generators(ramp_mw_per_s=np.full(len(network.generators), ramp))
+    rating_mva = network.branches.rating_mva * settings.rating_scale
+    if rule := settings.unrated_branches:
+        flow = solve_power_flow(network, enforce_q_limits=True)
+        if not flow.converged:
+            where = launch.where("grid.unrated_branches")
+            raise NoSolutionError(f"{where}: the case has no power flow to take ratings from")
+        inferred = rule.flow_multiple * loading_mva(network, flow.voltage_pu)
+        rating_mva = np.where(np.isinf(rating_mva), np.maximum(inferred, rule.min_mva), rating_mva)
+    return network.with_branches(rating_mva=rating_mva)

@@ -1,0 +1,215 @@
+"""Reads a launch file, with its includes and the command line's changes."""
+
+import copy
+import re
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from gridreflex.errors import InputError
+from gridreflex.formats.text import read_text
+from gridreflex.runtime.launch import COMMAND_LINE, Launch, NodeSpec, RunSettings, Section, suggest
+
+FORMAT_VERSION = 1
+_MAX_BYTES = 2**20
+_MAX_NODES = 64
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,39}")
+_TOPIC = re.compile(r"[a-z0-9_/.-]{1,80}")
+_SPEC_KEYS = "type", "host", "port", "standby", "remap"
+
+Table = dict[str, Any]
+Origins = dict[str, tuple[str, str]]
+
+
+class _Document(Section):
+    version: int = FORMAT_VERSION
+    description: str = ""
+    include: str | list[str] = Field(default_factory=list)
+    grid: Table | None = None
+    run: RunSettings = RunSettings()
+    events: list[Table] = Field(default_factory=list)
+    hosts: dict[str, str] = Field(default_factory=dict)
+    nodes: dict[str, Table]
+
+
+def bundled_folder() -> Path:
+    package = Path(__file__).resolve().parents[1]
+    installed = package / "launch"
+    return installed if installed.is_dir() else package.parents[1] / "launch"
+
+
+def bundled() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(bundled_folder().glob("*.toml"))}
+
+
+def load_launch(
+    source: str | Path,
+    settings: Mapping[str, Any] | None = None,
+    without: Iterable[str] = (),
+) -> Launch:
+    """Read a file or a bundled scenario, set dotted keys, and drop nodes by name or type."""
+    path = _locate(str(source), Path())
+    origins: Origins = {}
+    table: Table = {}
+    files: list[Path] = []
+    _merge_file(path, table, origins, files, ())
+    for key, value in (settings or {}).items():
+        _set(table, key, value, origins)
+    folders = [*dict.fromkeys(str(file.parent) for file in reversed(files)), str(Path.cwd())]
+    blank = Launch(name=path.stem, file=str(path), nodes={}, origins=origins)
+    document = blank.validated(_Document, table, "")
+    if not 0 < len(document.nodes) <= _MAX_NODES:
+        raise InputError(f"{blank.where('nodes')}: a launch has 1 to {_MAX_NODES} nodes")
+    specs = {
+        name: node_spec(blank, name, keys, rank)
+        for rank, (name, keys) in enumerate(document.nodes.items())
+    }
+    return blank.model_copy(
+        update={
+            "description": document.description,
+            "run": document.run,
+            "hosts": document.hosts,
+            "nodes": _without(specs, without),
+            "sections": {key: table[key] for key in ("grid", "events") if key in table},
+            "import_folders": tuple(folders),
+        }
+    )
+
+
+def node_spec(launch: Launch, name: str, keys: Table, rank: int) -> NodeSpec:
+    key = f"nodes.{name}"
+    if not _NAME.fullmatch(name):
+        raise InputError(
+            f"{launch.where(key)}: a node's name is a letter, then up to 39 letters, digits, _ or -"
+        )
+    common = {item: keys[item] for item in _SPEC_KEYS if item in keys}
+    settings = {item: value for item, value in keys.items() if item not in common}
+    if "type" not in common and (near := [k for k in settings if "?" in suggest(k, ["type"])]):
+        raise InputError(f"{launch.where(f'{key}.{near[0]}')}: unknown key; did you mean 'type'?")
+    spec = launch.validated(
+        NodeSpec, {"name": name, "rank": rank, "settings": settings, **common}, key
+    )
+    for topic in spec.remap.values():
+        if not _TOPIC.fullmatch(topic):
+            where = launch.where(f"{key}.remap")
+            raise InputError(f"{where}: {topic!r} is no topic name; use a-z, 0-9 and _ / . -")
+    return spec
+
+
+def parse_assignments(assignments: Iterable[str]) -> Table:
+    """`KEY=VALUE` pairs from a command line. A value that is not TOML is taken as text."""
+    parsed = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not key or not equals:
+            raise InputError(f"--set {assignment}: write KEY=VALUE, as in run.duration_s=60")
+        try:
+            parsed[key] = _dates_as_text(tomllib.loads(f"value = {text}")["value"])
+        except tomllib.TOMLDecodeError:
+            parsed[key] = text
+    return parsed
+
+
+def _locate(name: str, folder: Path) -> Path:
+    path = folder / Path(name).expanduser()
+    parts = {path.stem: path for path in bundled_folder().glob("parts/*.toml")}
+    if not path.is_file() and (found := (parts | bundled()).get(name)):
+        return found
+    if not path.exists() and not path.suffix and "/" not in name:
+        raise InputError(f"{name!r} is neither a file nor bundled; {suggest(name, bundled())}")
+    return path.absolute()
+
+
+def _merge_file(
+    path: Path, table: Table, origins: Origins, files: list[Path], chain: tuple[Path, ...]
+) -> None:
+    """Merge the includes in order, then the file itself. A file is merged only once."""
+    if path.resolve() in chain:
+        raise InputError(f"{chain[-1]}: include: {path} includes itself; break the circle")
+    if path.resolve() in files:
+        return
+    try:
+        own = _dates_as_text(tomllib.loads(read_text(path, max_bytes=_MAX_BYTES)))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    if (version := own.pop("version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: version: {version!r}, but this release reads version {FORMAT_VERSION}; "
+            "upgrade gridreflex"
+        )
+    includes = own.pop("include", [])
+    for name in includes if isinstance(includes, list) else [includes]:
+        try:
+            included = _locate(str(name), path.parent)
+            if not included.is_file():
+                raise InputError(f"there is no file {included}")
+        except InputError as error:
+            raise InputError(f"{path}: include: {error}") from None
+        _merge_file(included, table, origins, files, (*chain, path.resolve()))
+    files.append(path.resolve())
+    if isinstance(own.get("events"), list) and isinstance(table.get("events"), list):
+        own["events"] = table["events"] + own["events"]
+        kept = {key: origin for key, origin in origins.items() if key.startswith("events.")}
+    else:
+        kept = {}
+    _merge(table, own)
+    origins.update({key: (str(path), text) for key, text in _leaves(own, "")} | kept)
+
+
+def _merge(table: Table, changes: Table) -> None:
+    for key, value in changes.items():
+        if isinstance(value, dict) and isinstance(table.get(key), dict):
+            _merge(table[key], value)
+        else:
+            table[key] = value
+
+
+def _leaves(value: Any, key: str) -> Iterator[tuple[str, str]]:
+    if isinstance(value, dict | list) and value:
+        for name, item in value.items() if isinstance(value, dict) else enumerate(value, 1):
+            yield from _leaves(item, f"{key}.{name}" if key else str(name))
+    else:
+        yield key, str(value)
+
+
+def _dates_as_text(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _dates_as_text(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_dates_as_text(item) for item in value]
+    return value.isoformat() if hasattr(value, "isoformat") else value
+
+
+def _set(table: Table, key: str, value: Any, origins: Origins) -> None:
+    """Set a dotted key. `nodes.` may be left out, and events count from 1."""
+    parts, nodes = key.split("."), table.get("nodes", {})
+    if parts[0] not in _Document.model_fields and parts[0] in nodes:
+        parts.insert(0, "nodes")
+    if parts[0] not in _Document.model_fields:
+        mend = suggest(parts[0], ["grid", "run", "events", "hosts", "nodes", *nodes])
+        raise InputError(f"--set {key}: there is no table or node {parts[0]!r}; {mend}")
+    place: Any = table
+    for depth, part in enumerate(parts, 1):
+        slot: str | int = part
+        if isinstance(place, list) and part.isdecimal() and 1 <= int(part) <= len(place):
+            slot = int(part) - 1
+        elif not isinstance(place, dict):
+            raise InputError(f"--set {key}: {'.'.join(parts[: depth - 1])} has no entry {part!r}")
+        if depth == len(parts):
+            place[slot] = copy.deepcopy(value)
+        else:
+            place = place.setdefault(slot, {}) if isinstance(place, dict) else place[slot]
+    for leaf, text in _leaves(value, ".".join(parts)):
+        origins.pop(leaf, None)
+        origins[leaf] = (COMMAND_LINE, text)
+
+
+def _without(specs: dict[str, NodeSpec], unwanted: Iterable[str]) -> dict[str, NodeSpec]:
+    unwanted = set(unwanted)
+    known = list(dict.fromkeys([*specs, *(spec.type for spec in specs.values())]))
+    for word in sorted(unwanted - set(known)):
+        raise InputError(f"--without {word}: no node has this name or type; {suggest(word, known)}")
+    return {name: spec for name, spec in specs.items() if not {name, spec.type} & unwanted}

@@ -1,0 +1,96 @@
+"""The node that users subclass: the runtime's, with a model of the grid and alarms."""
+
+from functools import cached_property
+from typing import Any, ClassVar, TypeVar
+
+from pydantic import BaseModel
+
+from gridreflex.errors import InputError
+from gridreflex.grid import Network
+from gridreflex.runtime.inputs import Input
+from gridreflex.runtime.node import BaseNode
+from gridreflex.system.grid import network_of
+from gridreflex_msgs import Alarm, Message, topics
+
+B = TypeVar("B", bound=BaseModel)
+
+_START_UP_S = 3.0  # for which a silent input is no cause for alarm
+
+
+def misfit(message: Message, network: Network) -> str | None:
+    """Why the message's arrays cannot belong to this network, if they cannot."""
+    tables = {"bus": network.buses, "gen": network.generators, "branch": network.branches}
+    for table, names in message.rows.items():
+        rows = len(tables[table])
+        for name in names:
+            array = getattr(message, name)
+            if array is not None and array.shape != (rows,):
+                return f"{name} has shape {array.shape}, but the case has {rows} {table} rows"
+    return None
+
+
+class Node(BaseNode):
+    """Subclass this, nest a `Settings` class in it, and declare the wiring in `start`."""
+
+    #: It is a simulated plant, which plays the launch file's `[[events]]`.
+    plays_events: ClassVar[bool] = False
+
+    def _wire(self) -> None:
+        self._alarms = self.publisher(topics.ALARMS)
+        self._raised: set[tuple[str, str]] = set()
+        if "grid" in self._executor.launch.sections:
+            _ = self.network  # read now, not when the first message comes
+
+    @cached_property
+    def network(self) -> Network:
+        """The launch file's model of the grid, as it stands before any event."""
+        return network_of(self._executor.launch)
+
+    def accepts(self, message: Message) -> str | None:
+        return misfit(message, self.network) if message.rows else None
+
+    def events(self, model: type[B]) -> list[tuple[str, B]]:
+        """Each of the `[[events]]` with its place in the file, for error messages."""
+        if not self.plays_events:
+            raise InputError("only a simulated plant may read the launch file's events")
+        launch = self._executor.launch
+        return [
+            (launch.where(f"events.{number}"), launch.validated(model, event, f"events.{number}"))
+            for number, event in enumerate(launch.sections.get("events", []), 1)
+        ]
+
+    def alarm(self, kind: str, text: str, element: str = "") -> None:
+        """Raise an alarm, unless this kind is raised for the element already."""
+        if (kind, element) not in self._raised:
+            self._raised.add((kind, element))
+            self._alarms.publish(Alarm(time_s=self._time_s, kind=kind, element=element, text=text))
+
+    def clear_alarm(self, kind: str, element: str = "") -> None:
+        if (kind, element) in self._raised:
+            self._raised.remove((kind, element))
+            self._alarms.publish(
+                Alarm(time_s=self._time_s, kind=kind, element=element, active=False)
+            )
+
+    def guard(self, stream: Input[Any]) -> None:
+        """Keep the alarm `stale_input` raised for as long as the stream is silent or invalid."""
+        name, first_tick_s = stream.topic.name, None
+
+        def look() -> None:
+            nonlocal first_tick_s
+            first_tick_s = self.now_s if first_tick_s is None else first_tick_s
+            if stream.usable:
+                self.clear_alarm("stale_input", name)
+            elif self.now_s - first_tick_s > self.real_s(_START_UP_S):
+                cause = "marked invalid" if stream.alive else "silent"
+                self.alarm("stale_input", f"{name} is {cause}; holding", name)
+
+        self.timer(self.real_s(0.5), look)
+
+    @property
+    def _time_s(self) -> float:
+        measured_s = self._executor.measured_s
+        return self.now_s if measured_s is None else measured_s
+
+    def status(self) -> dict[str, Any]:
+        return {"alarms": sorted(" ".join(key).strip() for key in self._raised)}
