@@ -1,1 +1,5 @@
-"""What is wrong with a state of the grid, and how near it is to going wrong."""
+"""What the estimated state means for the grid's security."""
+
+from gridreflex.assessment.monitor import GridMonitor
+
+__all__ = ["GridMonitor"]

@@ -1,0 +1,40 @@
+"""Confirms outages and limit violations from the estimate."""
+
+from pydantic import Field
+
+from gridreflex.assessment import GridMonitor
+from gridreflex.runtime.node import NodeSettings
+from gridreflex.system.node import Node
+from gridreflex_msgs import Findings, GridState, Ratings, topics
+
+_REPEAT_S = 0.1  # of measurement time, so that no gap exceeds 0.2 s even at 10 frames/s
+
+
+class Detector(Node):
+    """Announces each condition as it begins and ends, and repeats the standing violations."""
+
+    class Settings(NodeSettings):
+        confirm_s: float = Field(0.1, ge=0, le=3600)
+        outage_frames: int = Field(2, ge=1, le=10_000)
+
+    def start(self) -> None:
+        settings = self.settings
+        self._monitor = GridMonitor(self.network, settings.confirm_s, settings.outage_frames)
+        self._detections = self.publisher(topics.DETECTIONS)
+        self._findings = self.publisher(topics.FINDINGS)
+        self._last: Findings | None = None
+        self.subscribe(topics.RATINGS, self._on_ratings, optional=True)
+        self.guard(self.subscribe(topics.STATE, self._on_state))
+
+    def _on_ratings(self, ratings: Ratings) -> None:
+        self._monitor.rating_mva = ratings.rating_mva
+
+    def _on_state(self, state: GridState) -> None:
+        detections, last = self._monitor.update(state), self._last
+        for detection in detections:
+            self._detections.publish(detection)
+        fresh = last and last.valid == state.valid and 0 <= state.time_s - last.time_s < _REPEAT_S
+        if detections or not fresh:
+            violations = self._monitor.violations()
+            self._last = Findings(time_s=state.time_s, violations=violations, valid=state.valid)
+            self._findings.publish(self._last)

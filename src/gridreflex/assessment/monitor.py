@@ -1,0 +1,143 @@
+"""Outages and limit violations, confirmed from a stream of estimates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gridreflex.assessment.exceedance import Exceedance, NoiseGauge
+from gridreflex.grid import Element, ElementKind, Network, admittances, loading_mva
+from gridreflex.grid.tables import Bools, Floats
+from gridreflex_msgs import Detection, GridState
+
+# The least noise assumed, so that rounding on noise-free data is no violation.
+_VOLTAGE_FLOOR_PU = 2e-5
+_FLOW_FLOOR_MVA = 2e-3
+_TABLES = {
+    "branch_outage": ElementKind.BRANCH,
+    "generator_outage": ElementKind.GEN,
+    "overload": ElementKind.BRANCH,
+    "undervoltage": ElementKind.BUS,
+    "overvoltage": ElementKind.BUS,
+}
+
+
+class _Outages:
+    """Confirms a change of service once it has lasted some frames."""
+
+    def __init__(self, in_service: Bools, frames: int) -> None:
+        self._frames = frames
+        self._in_service = in_service.copy()
+        self._streak = np.zeros(len(in_service), np.int64)
+        self._announced: set[int] = set()
+
+    def update(self, in_service: Bools) -> list[tuple[int, bool]]:
+        """Rows whose outage began or ended. What the case has out of service is no outage."""
+        self._streak = (self._streak + 1) * (in_service != self._in_service)
+        changes = []
+        for row in np.flatnonzero(self._streak >= self._frames).tolist():
+            self._in_service[row], self._streak[row] = in_service[row], 0
+            if not in_service[row] or row in self._announced:
+                self._announced ^= {row}
+                changes.append((row, not in_service[row]))
+        return changes
+
+
+class GridMonitor:
+    """Feed it every estimate. Invalid ones and unobservable elements leave its findings alone."""
+
+    def __init__(self, network: Network, confirm_s: float = 0.1, outage_frames: int = 2) -> None:
+        self._network = network
+        self.rating_mva: Floats = network.branches.rating_mva
+        self._closed, self._y = network.branches.in_service, admittances(network)
+        buses, branches = len(network.buses), len(network.branches)
+        self._branches = _Outages(network.active_branches, outage_frames)
+        self._generators = _Outages(network.active_generators, outage_frames)
+        self._flow_noise = NoiseGauge(np.full(branches, _FLOW_FLOOR_MVA))
+        self._voltage_noise = NoiseGauge(np.full(buses, _VOLTAGE_FLOOR_PU))
+        self._limits = {
+            "overload": Exceedance(branches, confirm_s),
+            "undervoltage": Exceedance(buses, confirm_s),
+            "overvoltage": Exceedance(buses, confirm_s),
+        }
+        self._standing: dict[tuple[str, int], Detection] = {}
+        self._readings: dict[str, tuple[Floats, Floats]] = {}
+
+    def update(self, state: GridState) -> list[Detection]:
+        """The conditions that this estimate confirms or ends."""
+        if not state.valid:
+            return []
+        return self._outages(state) + self._violations(state)
+
+    def violations(self) -> tuple[Detection, ...]:
+        """Those that stand, oldest first, each with its time of confirmation and latest value."""
+        for (kind, row), found in self._standing.items():
+            value, limit = (float(column[row]) for column in self._readings[kind])
+            if np.isfinite(value) and np.isfinite(limit):
+                self._standing[kind, row] = replace(found, value=value, limit=limit)
+        return tuple(self._standing.values())
+
+    def _outages(self, state: GridState) -> list[Detection]:
+        changes = {
+            "branch_outage": self._branches.update(
+                state.branch_in_service & self._connectable(ElementKind.BRANCH)
+            ),
+            "generator_outage": self._generators.update(
+                state.gen_in_service & self._connectable(ElementKind.GEN)
+            ),
+        }
+        return [
+            Detection(time_s=state.time_s, kind=kind, element=self._name(kind, row), active=active)
+            for kind, rows in changes.items()
+            for row, active in rows
+        ]
+
+    def _connectable(self, table: ElementKind) -> Bools:
+        network, buses = self._network, self._network.buses.in_service
+        if table == ElementKind.GEN:
+            return buses[network.generators.bus]
+        return buses[network.branches.from_bus] & buses[network.branches.to_bus]
+
+    def _violations(self, state: GridState) -> list[Detection]:
+        buses = self._network.buses
+        if not np.array_equal(state.branch_in_service, self._closed):
+            self._closed = state.branch_in_service
+            self._y = admittances(self._network.with_branches(in_service=self._closed))
+        voltage = np.where(np.isfinite(state.voltage_pu), state.voltage_pu, np.nan)
+        flow, vm = np.where(self._closed, loading_mva(self._y, voltage), 0.0), np.abs(voltage)
+        self._flow_noise.update(flow)
+        self._voltage_noise.update(vm)
+        self._readings = {
+            "overload": (flow, self.rating_mva),
+            "undervoltage": (vm, buses.vmin_pu),
+            "overvoltage": (vm, buses.vmax_pu),
+        }
+        sag = np.where(vm == 0, -np.inf, buses.vmin_pu - vm)  # a dead bus breaks no limit
+        return [
+            *self._judge("overload", state.time_s, flow - self.rating_mva, self._flow_noise),
+            *self._judge("undervoltage", state.time_s, sag, self._voltage_noise),
+            *self._judge("overvoltage", state.time_s, vm - buses.vmax_pu, self._voltage_noise),
+        ]
+
+    def _judge(
+        self, kind: str, time_s: float, excess: Floats, noise: NoiseGauge
+    ) -> list[Detection]:
+        test, (values, limits) = self._limits[kind], self._readings[kind]
+        detections = []
+        for row in test.update(time_s, excess, noise).tolist():
+            detection = Detection(
+                time_s=time_s,
+                kind=kind,
+                element=self._name(kind, row),
+                active=bool(test.latched[row]),
+                value=float(values[row]),
+                limit=float(limits[row]) if np.isfinite(limits[row]) else None,
+            )
+            if detection.active:
+                self._standing[kind, row] = detection
+            else:
+                del self._standing[kind, row]
+            detections.append(detection)
+        return detections
+
+    def _name(self, kind: str, row: int) -> str:
+        return self._network.name_of(Element(_TABLES[kind], row))
