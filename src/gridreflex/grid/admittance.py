@@ -40,7 +40,7 @@ def _two_ports(network: Network, rows: Ints) -> tuple[Complexes, Complexes, Comp
             f"{network.name}: {name} is in service with zero impedance; "
             "merge its buses or give it a small reactance, such as 0.0001 pu"
         )
-    series = 1 / impedance
+    series: Complexes = np.reciprocal(impedance)
     own = series + 0.5j * branches.b_pu[rows]
     ratio = branches.tap[rows] * np.exp(1j * np.radians(branches.shift_deg[rows]))
     return (
@@ -83,7 +83,9 @@ def branch_flows_mva(
 ) -> tuple[Complexes, Complexes]:
     """Complex power entering each branch at its from end and at its to end."""
     y = admittances(model) if isinstance(model, Network) else model
+    from_current = np.asarray(y.from_end @ voltage_pu)
+    to_current = np.asarray(y.to_end @ voltage_pu)
     return (
-        voltage_pu[y.from_bus] * np.conj(y.from_end @ voltage_pu) * y.base_mva,
-        voltage_pu[y.to_bus] * np.conj(y.to_end @ voltage_pu) * y.base_mva,
+        voltage_pu[y.from_bus] * np.conj(from_current) * y.base_mva,
+        voltage_pu[y.to_bus] * np.conj(to_current) * y.base_mva,
     )

@@ -65,11 +65,16 @@ def elimination_order(y_bus: ComplexMatrix, last: Ints) -> Ints:
 class Newton:
     """Solves on one admittance matrix, whose buses are already in elimination order."""
 
-    def __init__(self, y_bus: ComplexMatrix, island: Ints, reference: Ints) -> None:
+    def __init__(
+        self, y_bus: ComplexMatrix, island: Ints, reference: Ints, tolerance: float
+    ) -> None:
         self._y, self._island, self._reference = y_bus, island, reference
         self._factors: SuperLU[np.float64] | None = None
         self._factored_holding = np.zeros(0, bool)
         self.iterations = 0
+        # Beside a branch of almost no impedance, rounding alone exceeds the tolerance.
+        rounding = 4 * np.finfo(float).eps * np.add.reduceat(np.abs(y_bus.data), y_bus.indptr[:-1])
+        self._weight = np.repeat(tolerance / np.maximum(rounding, tolerance), 2)
 
         buses = np.arange(len(island))
         i, j = np.repeat(buses, np.diff(y_bus.indptr)), y_bus.indices
@@ -105,13 +110,24 @@ class Newton:
                     now = after
         return now
 
+    def polish(self, now: Iterate, balance: Balance) -> Iterate:
+        """One more step, if the factors are at hand.
+
+        Small mismatches at thousands of buses of a weak grid add up to a visible voltage error.
+        """
+        if self._factors is None:
+            return now
+        after = self._evaluate(self._step(now, self._factors), balance)
+        return after if after.error < now.error else now
+
     def _evaluate(self, point: Point, balance: Balance) -> Iterate:
         voltage = point.magnitude * np.exp(1j * point.angle)
         injected = voltage * np.conj(self._y @ voltage)
         excess = injected - balance.scheduled - balance.slack_share * point.slack[self._island]
         excess.imag[balance.holds_voltage] = 0.0
         mismatch = excess.view(np.float64)
-        return Iterate(point, voltage, injected, mismatch, float(np.abs(mismatch).max()))
+        error = float(np.abs(mismatch * self._weight).max())
+        return Iterate(point, voltage, injected, mismatch, error)
 
     def _step(self, now: Iterate, factors: "SuperLU[np.float64]") -> Point:
         step = factors.solve(now.mismatch)

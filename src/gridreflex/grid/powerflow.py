@@ -1,5 +1,6 @@
 """AC power flow with islands, reactive limits and distributed slack."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,10 +9,12 @@ from gridreflex.grid.admittance import admittances
 from gridreflex.grid.network import Network
 from gridreflex.grid.newton import Balance, Iterate, Newton, Point, elimination_order
 from gridreflex.grid.reactive import LimitSwitching, share_among_generators
+from gridreflex.grid.start import linear_voltages
 from gridreflex.grid.tables import Bools, BusKind, Complexes, Floats, Ints
 from gridreflex.grid.topology import Islands, islands
 
 _MAX_SWITCHING_ROUNDS = 100
+_DOUBTFUL_VOLTAGE_PU = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +91,7 @@ class PowerFlowSolver:
         self._island = self.islands.of_bus[self._buses]
         self._reference = self._place[self.islands.reference]
         y_bus = self.admittances.bus[self._buses][:, self._buses]
-        self._newton = Newton(y_bus, self._island, self._reference)
+        self._newton = Newton(y_bus, self._island, self._reference, self._tolerance_pu)
 
     def _place_generators(self) -> None:
         generators, base_mva = self.network.generators, self.network.base_mva
@@ -173,7 +176,8 @@ class PowerFlowSolver:
         if not (np.isfinite(weights) & (weights >= 0)).all():
             raise ValueError("slack_weights must be finite and not negative")
         weights[self._slack_gen[np.bincount(self._gen_island, weights) == 0]] = 1.0
-        return weights / np.bincount(self._gen_island, weights)[self._gen_island]
+        weights /= np.bincount(self._gen_island, weights)[self._gen_island]
+        return weights
 
     def _reactive_outputs(self, solution: Iterate, load_mva: Complexes) -> Floats:
         generators, rows = self.network.generators, self._gens
@@ -184,36 +188,52 @@ class PowerFlowSolver:
         return np.where(self._regulates[self._gen_bus], shared, generators.q_mvar[rows])
 
     def _search(self, schedule: _Schedule, start: Complexes | None) -> tuple[Iterate, Ints] | None:
-        """Try the given or last voltages, then the stored ones, then a start that needs neither."""
+        """Try each start in turn.
+
+        The equations also have solutions with collapsed voltages, which no grid operates at. One
+        that looks like these is returned only if no start leads to a higher one.
+        """
+        best, highest = None, 0.0
+        for point, limited in self._starts(schedule, start):
+            found = self._settle(schedule, point, limited)
+            if found and (lowest := found[0].point.magnitude.min()) > highest:
+                best, highest = found, lowest
+            if highest > _DOUBTFUL_VOLTAGE_PU:
+                break
+        return best
+
+    def _starts(self, schedule: _Schedule, start: Complexes | None) -> Iterator[tuple[Point, Ints]]:
+        """The given or last voltages, then the stored ones, then a start that needs neither."""
         unlimited = np.zeros(len(self._buses), np.int64)
-        if start is None and self._last and (found := self._settle(schedule, *self._last)):
-            return found
-        stored = self._point(self.network.buses.voltage_pu)
         if start is not None:
-            if found := self._settle(schedule, self._point(start), unlimited):
-                return found
-        return self._settle(schedule, stored, unlimited) or self._settle(
-            schedule, self._flat_start(schedule, stored), unlimited
-        )
+            yield self._point(start), unlimited
+        elif self._last:
+            yield self._last
+        yield self._point(self.network.buses.voltage_pu), unlimited
+        yield self._cold_start(schedule), unlimited
 
     def _point(self, voltage_pu: Complexes) -> Point:
         voltage = np.asarray(voltage_pu)[self._buses]
         voltage = np.where(np.abs(voltage) > 0, voltage, 1.0)  # a bus that was dead
         return Point(np.abs(voltage), np.angle(voltage), np.zeros(len(self.islands)))
 
-    def _flat_start(self, schedule: _Schedule, stored: Point) -> Point:
-        """Angles that balance active power at flat magnitudes.
+    def _cold_start(self, schedule: _Schedule) -> Point:
+        """Come near the solution with the slack spread over all buses.
 
-        The slack is spread over all buses, because one bus may be unable to carry the losses that
-        a flat profile leaves out.
+        One bus may be unable to carry the losses that a linear estimate leaves out.
         """
-        flat = Point(
-            np.ones(len(self._buses)), stored.angle[self._reference][self._island], stored.slack
+        spread, p = 1 / np.bincount(self._island)[self._island], schedule.injection.real
+        balanced = p - spread * np.bincount(self._island, p)[self._island]
+        place, live = self._place, self.islands.energised
+        voltage = linear_voltages(
+            self.network,
+            injection_pu=balanced[place] * live,
+            v_set_pu=schedule.v_set[place],
+            regulates=self._regulates[place] | ~live,
+            reference=np.isin(place, self._reference) | ~live,
         )
-        spread = 1 / np.bincount(self._island)[self._island]
-        balance = Balance(schedule.injection, spread, np.ones(len(self._buses), bool))
-        angles = self._newton.solve(flat, balance, 1e-3, self._max_iterations)
-        return angles.point if angles.error <= 1e-3 else flat
+        balance = Balance(schedule.injection, spread, self._regulates)
+        return self._newton.solve(self._point(voltage), balance, 1e-3, self._max_iterations).point
 
     def _settle(
         self, schedule: _Schedule, point: Point, limited: Ints
@@ -247,7 +267,9 @@ class PowerFlowSolver:
         balance = Balance(schedule.injection + 1j * at_limit, schedule.slack_share, holds)
         point = replace(point, magnitude=np.where(holds, schedule.v_set, point.magnitude))
         last = self._newton.solve(point, balance, self._tolerance_pu, self._max_iterations)
-        return last if last.error <= self._tolerance_pu and last.point.magnitude.min() > 0 else None
+        if not (last.error <= self._tolerance_pu and last.point.magnitude.min() > 0):
+            return None
+        return last if self._last else self._newton.polish(last, balance)
 
 
 def _column(name: str, given: Floats | None, default: Floats) -> Floats:

@@ -29,8 +29,9 @@ class LimitSwitching:
             return limited
         beyond &= excess >= (1 - share) * excess.max(initial=0.0, where=beyond)
         state = np.where(beyond, np.where(q > self._qmax, 1, -1), limited)
+        # With no range, a bus has nothing to regulate with: it is just at the other limit.
         state[recovered] = np.where(self._qmin < self._qmax, 0, -limited)[recovered]
-        self._releases += recovered
+        self._releases += recovered & (state == 0)
         # Some bus has to set an island's voltage: the reference does when no other is left.
         holding = np.bincount(self._island, self._regulates & (state == 0))
         state[self._reference[holding == 0]] = 0

@@ -1,5 +1,7 @@
 """The bus, generator and branch tables: one read-only array a column, rows in file order."""
 
+# ruff: noqa: RUF009 (the calls in the defaults return dataclass fields)
+
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
 from typing import Any, TypeAlias

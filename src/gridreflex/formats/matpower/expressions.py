@@ -170,7 +170,9 @@ class Evaluator:
         while not scanner.accept(closing):
             if scanner.accept(";", "\n"):
                 continue
-            line, row = scanner.token.line, []
+            line = scanner.token.line
+            plain = scanner.plain_row() if closing == "]" else None
+            row: list[Value] = [] if plain is None else [Matrix(plain)]
             while scanner.token.text not in (";", "\n", closing):
                 row.append(self.expression(in_table=True))
                 if scanner.token.text == "=":

@@ -22,6 +22,8 @@ DEFAULT_RAMP_SHARE_PER_MIN = 0.1
 _MAX_BUS_NUMBER = 10**15
 _MAX_NAME = 200  # every name in a column takes the room of the longest
 _MAY_BE_INFINITE = {"QMAX", "QMIN", "PMAX", "PMIN", "VMAX", "VMIN", "RATE_A", "RATE_B", "RATE_C"}
+_KNOWN_FIELDS = {"version", "baseMVA", "freq", "bus", "gen", "branch", "dcline", "gencost"}
+_KNOWN_FIELDS |= {"areas", "bus_name", "gen_name", "gentype", "genfuel"}
 _THREE_PHASE_TABLES = ("bus3p", "buslink")
 
 
@@ -59,7 +61,7 @@ class _Case:
         if len(missing) == 4:
             raise InputError(
                 f"{self.path}: defines no mpc.baseMVA, mpc.bus, mpc.gen or mpc.branch, so it is "
-                "truncated or not a MATPOWER case (a table of changes, say); give a whole case"
+                "truncated or not a MATPOWER case; give a whole case"
             )
         if missing:
             raise InputError(
@@ -286,6 +288,8 @@ def _branches(case: _Case, buses: Buses) -> Branches:
 
 def _warn_of_what_differs(case: _Case, network: Network) -> None:
     """Name what the file holds and the model does not."""
+    if unknown := sorted(case.fields.keys() - _KNOWN_FIELDS):
+        log.warning("%s: not used: mpc.%s", case.path, ", mpc.".join(unknown))
     links = case.optional_matrix("dcline")
     if links is not None and links.shape[1] > 3 and (on := links[:, 2] > 0).any():
         log.warning(

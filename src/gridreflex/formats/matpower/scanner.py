@@ -25,6 +25,9 @@ _PLAIN_TABLE = re.compile(r"(?:[-+0-9.eE \t\n;,]++|[%#][^\n]*+|Inf)*+\]")
 _COMMENT = re.compile(r"[%#][^\n]*")
 _ROW = re.compile(r"[^;\s][^;\n]*")
 _EMPTY_CELL = re.compile(r",[ \t]*,")
+_PLAIN_ROW = re.compile(r"[-+0-9.eE \t,]*+(?=[;\n\]%])")
+_TIGHT_COMMA = re.compile(r"[0-9],[0-9]")
+_BLANK_SEPARATOR = re.compile(r"[0-9][ \t]+-?[0-9]")
 _PLAIN_TEXTS = re.compile(r"(?:[\s;,]++|'[^'\n]*+'(?!'))*+\}")
 _TEXT = re.compile(r"'([^']*)'")
 
@@ -63,10 +66,15 @@ def _without_block_comments(source: str) -> str:
                 position = mark.end()
     if depth:
         raise ScriptError(
-            "this block comment is never closed; add '%}', or copy the file again if it is truncated",
+            "this block comment is never closed; add '%}', or copy a truncated file again",
             source.count("\n", 0, position) + 1,
         )
     return "".join([*kept, source[position:]])
+
+
+def _has_decimal_commas(text: str) -> bool:
+    """MATLAB would read `1 0,5 2` as four cells and shift every later column."""
+    return bool(_TIGHT_COMMA.search(text)) and len(_BLANK_SEPARATOR.findall(text)) > 3
 
 
 class Scanner:
@@ -75,7 +83,7 @@ class Scanner:
     def __init__(self, source: str) -> None:
         self._source = _without_block_comments(source)
         self._position, self._line = 0, 1
-        self.token = self._scan()
+        self.token = self.previous = self._scan()
 
     def _scan(self) -> Token:
         gap = _GAP.match(self._source, self._position)
@@ -91,8 +99,8 @@ class Scanner:
         return token
 
     def take(self) -> Token:
-        token, self.token = self.token, self._scan()
-        return token
+        self.previous, self.token = self.token, self._scan()
+        return self.previous
 
     def accept(self, *texts: str) -> str | None:
         return self.take().text if self.token.text in texts else None
@@ -107,7 +115,8 @@ class Scanner:
         return self.take().text
 
     def unexpected(self, wanted: str) -> ScriptError:
-        if self.token.kind == "end of file":
+        open_quote = self.token.text in ("'", '"') and self._source.find("\n", self._position) < 0
+        if self.token.kind == "end of file" or open_quote:
             return ScriptError(
                 "the file ends in the middle of a statement, so it looks truncated; "
                 "copy or export it again",
@@ -128,6 +137,14 @@ class Scanner:
                 break
         return token.text == ","
 
+    def require_finished(self) -> None:
+        """A file cut inside `x / 1000` is still valid MATLAB, and would be read wrongly."""
+        if self.token.kind == "end of file" and self.previous.text not in ("[", "]", "{", "}"):
+            raise ScriptError(
+                "the file ends in this statement, so it looks truncated; "
+                "copy or export it again, or end the statement with ';'"
+            )
+
     def require_closing(self, bracket: str) -> None:
         """Report a table that the file cuts short, without first parsing all that is left of it."""
         if self._source.find(bracket, self._position) < 0:
@@ -141,13 +158,13 @@ class Scanner:
     def plain_table(self) -> tuple[Floats, Ints] | None:
         """At a `[`, take a rectangle of bare numbers and give the line of each row.
 
-        Anything else is left untouched for the parser, which is a hundred times slower.
+        Anything else is left untouched for the parser, which is slower.
         """
         match = _PLAIN_TABLE.match(self._source, self._position)
         if match is None:
             return None
         body = _COMMENT.sub("", match[0][:-1])
-        if "," in body and _EMPTY_CELL.search(body):
+        if "," in body and (_EMPTY_CELL.search(body) or _has_decimal_commas(body)):
             return None
         lines = body.replace(",", " ").split("\n")
         rows = [(n, row) for n, line in enumerate(lines, self._line) for row in _ROW.findall(line)]
@@ -160,6 +177,24 @@ class Scanner:
         self._skip(match)
         return values, np.array([line for line, _ in rows])
 
+    def plain_row(self) -> Floats | None:
+        """At the start of a row, take it if it is bare numbers. One odd row then costs little."""
+        match = _PLAIN_ROW.match(self._source, self._position - len(self.token.text))
+        if match is None or _EMPTY_CELL.search(match[0]):
+            return None
+        if _has_decimal_commas(match[0]):
+            raise ScriptError(
+                "this row seems to have decimal commas; write decimal points, "
+                "and separate its values either by blanks or by commas",
+                self.token.line,
+            )
+        try:
+            cells = np.array([[float(cell) for cell in match[0].replace(",", " ").split()]])
+        except ValueError:
+            return None
+        self._skip(match)
+        return cells
+
     def plain_texts(self) -> list[str] | None:
         """At a `{`, take a list of quoted texts, if that is all there is."""
         match = _PLAIN_TEXTS.match(self._source, self._position)
@@ -171,4 +206,4 @@ class Scanner:
     def _skip(self, match: re.Match[str]) -> None:
         self._line += match[0].count("\n")
         self._position = match.end()
-        self.token = self._scan()
+        self.take()

@@ -42,7 +42,13 @@ class _Script:
     def run(self) -> dict[str, Value]:
         scanner = self._scanner
         self._skip_separators()
+        self.line = scanner.token.line
         outputs = self._header() if scanner.accept("function") else ["mpc"]
+        if outputs == ["chgtab"]:
+            raise ScriptError(
+                "this is a table of changes (contingencies or scenarios), not a MATPOWER case; "
+                "give the case that it applies to"
+            )
         self._block(("end", "endfunction", "function"))
         if not self._returned and scanner.accept("end", "endfunction"):
             self._skip_separators()
@@ -100,6 +106,7 @@ class _Script:
             self._column_names()
         elif scanner.token.kind == "name":
             self._assignment()
+            scanner.require_finished()
         else:
             raise scanner.unexpected("a MATPOWER statement, such as 'mpc.bus = [',")
 
