@@ -1,0 +1,1 @@
+"""Controllers propose and the sink decides: leases, and the checks on a command. Internal."""
