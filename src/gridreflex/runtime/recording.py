@@ -1,0 +1,172 @@
+"""Recordings: MCAP files whose messages are the bus's own bytes."""
+
+import contextlib
+import json
+import queue
+import shutil
+import struct
+import threading
+import time
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import IO
+
+from mcap import records
+from mcap.exceptions import McapError
+from mcap.stream_reader import StreamReader
+from mcap.writer import Writer
+from zstandard import ZstdError
+
+from gridreflex.errors import InputError
+from gridreflex.runtime.executor import Packet
+from gridreflex.runtime.launch import Launch
+
+FORMAT_VERSION = 1
+_METADATA = "gridreflex"
+_MAGIC = b"\x89MCAP0\r\n"
+_MAX_BACKLOG_BYTES = 128 * 2**20
+_MAX_RECORD_BYTES = 256 * 2**20
+_MIN_FREE_BYTES = 16 * 2**20  # left on the disk for the journal and the summary
+_FLUSH_S = 1.0  # the most that a kill can cost
+
+
+class Recorder:
+    """Writes on a thread of its own, so that a slow or full disk holds nothing else up.
+
+    When it must stop, `failure` says why. A `lossless` recorder waits for the disk instead of
+    dropping messages, which suits a simulated clock.
+    """
+
+    def __init__(self, path: Path, launch: Launch, lossless: bool) -> None:
+        self.failure: str | None = None
+        self.dropped = 0
+        self._path, self._launch, self._lossless = path, launch, lossless
+        self._queue: queue.SimpleQueue[tuple[int, Packet] | None] = queue.SimpleQueue()
+        self._backlog_bytes = 0
+        self._room = threading.Condition()
+        self._thread = threading.Thread(target=self._run, name="recorder", daemon=True)
+        self._thread.start()
+
+    def write(self, packet: Packet) -> None:
+        if self.failure or packet.topic in self._launch.run.unrecorded:
+            return
+        with self._room:
+            while self._backlog_bytes > _MAX_BACKLOG_BYTES:
+                if self.failure or not self._lossless:
+                    self.dropped += 1
+                    return
+                self._room.wait(0.1)
+            self._backlog_bytes += len(packet.payload)
+        self._queue.put((time.time_ns(), packet))
+
+    def close(self) -> None:
+        self._queue.put(None)
+        self._thread.join(timeout=30)
+
+    def _run(self) -> None:
+        try:
+            with self._path.open("wb") as file:
+                writer = Writer(file)
+                writer.start(library="gridreflex")
+                launch = json.dumps(self._launch.model_dump(exclude={"origins"}))
+                writer.add_metadata(_METADATA, {"version": str(FORMAT_VERSION), "launch": launch})
+                self._copy(writer)
+                writer.finish()  # type: ignore[no-untyped-call]
+        except OSError as error:
+            self.failure = error.strerror or str(error)
+
+    def _copy(self, writer: Writer) -> None:
+        channels: dict[str, int] = {}
+        flushed = 0.0
+        while True:
+            if time.monotonic() - flushed >= _FLUSH_S:
+                writer.flush()  # type: ignore[no-untyped-call]
+                flushed = time.monotonic()
+                if shutil.disk_usage(self._path.parent).free < _MIN_FREE_BYTES:
+                    self.failure = "the disk is full"
+                    return
+            try:
+                item = self._queue.get(timeout=_FLUSH_S)
+            except queue.Empty:
+                continue
+            if item is None:
+                return
+            time_ns, (topic, seq, payload) = item
+            if topic not in channels:
+                channels[topic] = writer.register_channel(topic, "msgpack", schema_id=0)
+            writer.add_message(channels[topic], time_ns, payload, time_ns, seq % 2**32)
+            with self._room:
+                self._backlog_bytes -= len(payload)
+                self._room.notify()
+
+
+def _records(path: Path) -> Iterator[records.McapRecord]:
+    """Every whole record, front to back, so that a file with no index or footer still opens."""
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}") from None
+    with file:
+        if file.read(len(_MAGIC)) != _MAGIC:
+            raise InputError(f"{path}: this is not an MCAP recording")
+        reader = StreamReader(
+            _ExactReads(file),  # type: ignore[arg-type]
+            skip_magic=True,
+            validate_crcs=False,
+            record_size_limit=_MAX_RECORD_BYTES,
+        )
+        try:
+            with contextlib.suppress(EOFError):
+                for record in reader.records:
+                    if isinstance(record, records.DataEnd):
+                        return
+                    yield record
+        except (McapError, struct.error, ValueError, ZstdError) as error:
+            raise InputError(f"{path}: damaged near byte {file.tell()}: {error}") from None
+
+
+class _ExactReads:
+    """Makes a cut in the middle of a record an end of file, not a short record."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+
+    def read(self, size: int) -> bytes:
+        if size > _MAX_RECORD_BYTES:
+            raise ValueError(f"a field of {size} bytes")
+        data = self._file.read(size)
+        if len(data) < size:
+            raise EOFError
+        return data
+
+
+def _check_version(path: Path, record: records.Metadata) -> None:
+    version = record.metadata.get("version")
+    if record.name == _METADATA and version != str(FORMAT_VERSION):
+        raise InputError(
+            f"{path}: recording version {version}, but this release reads version "
+            f"{FORMAT_VERSION}; upgrade gridreflex"
+        )
+
+
+def recorded_launch(path: Path) -> Launch:
+    """The launch that made the recording, with its includes and `--set` keys worked in."""
+    for record in _records(path):
+        if isinstance(record, records.Metadata) and record.name == _METADATA:
+            _check_version(path, record)
+            return Launch.model_validate(json.loads(record.metadata["launch"]))
+    raise InputError(f"{path}: this MCAP file was not recorded by gridreflex")
+
+
+def read_recording(path: Path, topics: Collection[str] | None = None) -> Iterator[Packet]:
+    """The messages in the order of their arrival, in bounded memory."""
+    names: dict[int, str] = {}
+    for record in _records(path):
+        if isinstance(record, records.Metadata):
+            _check_version(path, record)
+        elif isinstance(record, records.Channel):
+            names[record.id] = record.topic
+        elif isinstance(record, records.Message):
+            name = names.get(record.channel_id, "")
+            if topics is None or name in topics:
+                yield Packet(name, record.sequence, record.data)

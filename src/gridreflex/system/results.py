@@ -1,0 +1,45 @@
+"""The folder that a run writes to."""
+
+import itertools
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from gridreflex.errors import InputError
+from gridreflex.system.score import Score
+
+_OURS = "summary.json", "final.m", "run.mcap", "report.html", "*.journal.jsonl", "logs"
+
+
+def prepare_folder(folder: Path) -> Path:
+    """Create it. What an earlier run left there moves to `earlier-N`, so that nothing is lost."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if old := [path for pattern in _OURS for path in folder.glob(pattern)]:
+            names = (folder / f"earlier-{number}" for number in itertools.count(1))
+            attic = next(path for path in names if not path.exists())
+            attic.mkdir()
+            for path in old:
+                path.rename(attic / path.name)
+        (folder / "logs").mkdir()
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot write there ({error.strerror}); choose another"
+        ) from None
+    return folder.absolute()
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_results(folder: Path, score: Score, summary: dict[str, Any]) -> None:
+    draft = folder / ".summary.json"
+    draft.write_text(json.dumps(_finite(summary), indent=1) + "\n", encoding="utf-8")
+    draft.replace(folder / "summary.json")
+    score.write_final_case(folder / "final.m")

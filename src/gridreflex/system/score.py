@@ -1,0 +1,241 @@
+"""Follows every message of a run, tells its story and writes its summary. Memory is bounded."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from gridreflex.formats import write_matpower
+from gridreflex.runtime.executor import Packet
+from gridreflex.runtime.launch import Launch
+from gridreflex.system import story
+from gridreflex.system.grid import network_of
+from gridreflex.system.node import misfit
+from gridreflex.system.truth import TruthScore
+from gridreflex_msgs import (
+    Ack,
+    Alarm,
+    Detection,
+    Findings,
+    GridState,
+    Handover,
+    Header,
+    MalformedMessageError,
+    PlantEvent,
+    PlantState,
+    Ratings,
+    codec,
+    topics,
+)
+
+SUMMARY_VERSION = 1
+_MAX_LISTED = 10_000  # entries of each list in the summary; the recording has them all
+_BINS_PER_DECADE = 200
+
+Tell = Callable[[float, str, str], object]  # time, label, sentence
+
+
+class Latencies:
+    """A histogram whose percentiles are good to about one percent."""
+
+    def __init__(self) -> None:
+        self._bins: Counter[int] = Counter()
+
+    def add(self, header: Header) -> None:
+        if header.origin_ns:
+            span_ns = max(header.sent_ns - header.origin_ns, 1)
+            self._bins[round(_BINS_PER_DECADE * math.log10(span_ns))] += 1
+
+    def percentile_ms(self, share: float) -> float | None:
+        left = share * self._bins.total()
+        for index, count in sorted(self._bins.items()):
+            if (left := left - count) <= 0:
+                return round(math.pow(10, index / _BINS_PER_DECADE - 6), 3)
+        return None
+
+    def summary(self) -> dict[str, float | None]:
+        return {"p50": self.percentile_ms(0.5), "p99": self.percentile_ms(0.99)}
+
+
+class Score:
+    def __init__(self, launch: Launch, tell: Tell = lambda *_: None) -> None:
+        self._launch, self._tell = launch, tell
+        self._network = network_of(launch) if "grid" in launch.sections else None
+        self.truth = TruthScore(self._network) if self._network else None
+        self.findings: Findings | None = None
+        self.time_s: float | None = None
+        self.frames_estimated = 0
+        self.commands: Counter[str] = Counter()
+        self._frames: dict[str, int] = {}  # the last sequence number of each source
+        self._estimate: GridState | None = None
+        self._estimated: deque[float] = deque(maxlen=256)
+        self._latency, self._command_latency = Latencies(), Latencies()
+        self._cleared_at_s: float | None = None
+        self._standing: set[tuple[str, str]] = set()
+        self._applied: deque[tuple[str, int, int]] = deque(maxlen=1024)
+        self._first_mw: dict[str, float] = {}
+        self._in_force: dict[str, dict[str, float]] = {"p_mw": {}, "shed_mw": {}}
+        self._lists: dict[str, list[Any]] = {
+            name: [] for name in ("protection_trips", "detections", "handovers", "alarms", "events")
+        }
+        self._handlers: dict[str, Callable[[Header, Any], None]] = {
+            topics.PLANT.name: self._on_truth,
+            topics.PLANT_EVENTS.name: self._on_event,
+            topics.RATINGS.name: self._on_ratings,
+            topics.STATE.name: self._on_estimate,
+            topics.DETECTIONS.name: self._on_detection,
+            topics.FINDINGS.name: self._on_findings,
+            topics.ALARMS.name: self._on_alarm,
+            topics.ACKS.name: self._on_ack,
+            topics.HANDOVERS.name: self._on_handover,
+        }
+
+    def observe(self, packet: Packet) -> None:
+        """Malformed messages are passed over: the nodes that read them count them."""
+        handler = self._handlers.get(packet.topic)
+        if handler is None and packet.topic != topics.FRAMES.name:
+            return
+        try:
+            header, envelope = codec.open_envelope(packet.payload)
+            if handler is None:
+                self._frames[header.instance] = header.seq
+                return
+            message = codec.read_body(envelope, topics.BY_NAME[packet.topic].message)
+        except MalformedMessageError:
+            return
+        if not message.rows or (self._network and not misfit(message, self._network)):
+            handler(header, message)
+
+    def _list(self, name: str, entry: Any) -> None:
+        if len(self._lists[name]) < _MAX_LISTED:
+            self._lists[name].append(entry)
+
+    def _on_truth(self, _: Header, state: PlantState) -> None:
+        assert self.truth
+        self.time_s, cleared_at_s = state.time_s, self.truth.cleared_at_s
+        self.truth.on_state(state)
+        if self.truth.cleared_at_s not in (None, cleared_at_s):
+            self._tell(state.time_s, "cleared", "the plant is within all its limits")
+
+    def _on_ratings(self, _: Header, ratings: Ratings) -> None:
+        assert self.truth
+        self.truth.on_ratings(ratings)
+
+    def _on_event(self, _: Header, event: PlantEvent) -> None:
+        self._list("events", {"at_s": event.time_s, "kind": event.kind, "element": event.element})
+        self._tell(event.time_s, "plant", story.of_event(event))
+
+    def _on_estimate(self, header: Header, state: GridState) -> None:
+        if state.valid:
+            self._estimate = state
+        if state.time_s not in self._estimated:  # a pair of estimators gives each frame twice
+            self._estimated.append(state.time_s)
+            self.frames_estimated += 1
+            self._latency.add(header)
+            if not (self.truth and self.truth.state):
+                self.time_s = state.time_s
+
+    def _on_detection(self, _: Header, found: Detection) -> None:
+        key = found.kind, found.element
+        if found.active == (key in self._standing):
+            return  # the second detector of a pair, or a restarted one
+        self._standing ^= {key}
+        if found.active:
+            entry = {"at_s": found.time_s, "kind": found.kind, "element": found.element}
+            self._list("detections", entry)
+        self._tell(found.time_s, "seen", story.of_detection(found))
+
+    def _on_findings(self, _: Header, findings: Findings) -> None:
+        if not findings.valid:
+            return
+        if findings.violations:
+            self._cleared_at_s = None
+        elif self.findings and self.findings.violations:
+            self._cleared_at_s = findings.time_s
+        self.findings = findings
+
+    def _on_alarm(self, header: Header, alarm: Alarm) -> None:
+        if alarm.active:
+            entry = {"at_s": alarm.time_s, "node": header.source, "kind": alarm.kind}
+            self._list("alarms", entry | {"element": alarm.element, "text": alarm.text})
+        self._tell(alarm.time_s, "alarm", story.of_alarm(alarm, header.source))
+
+    def _on_handover(self, _: Header, handover: Handover) -> None:
+        names = {"from": story.name_of(handover.old), "to": story.name_of(handover.new)}
+        entry = {"at_s": handover.time_s, "group": handover.group, **names, "epoch": handover.epoch}
+        self._list("handovers", entry | {"cause": handover.cause, "gap_ms": handover.gap_ms})
+        self._tell(handover.time_s, "lease", story.of_handover(handover))
+
+    def _on_ack(self, header: Header, ack: Ack) -> None:
+        self.commands[ack.status] += 1
+        outputs_mw = self._outputs_mw(ack)
+        if ack.status == "applied":
+            key = ack.group, ack.epoch, ack.id
+            self.commands["applied_twice"] += key in self._applied
+            self._applied.append(key)
+            self._command_latency.add(header)
+            self._first_mw = outputs_mw | self._first_mw
+            for action in ack.actions:
+                if action.quantity == "trip":
+                    self._list("protection_trips", {"at_s": ack.time_s, "element": action.element})
+                elif action.quantity in self._in_force:
+                    self._in_force[action.quantity][action.element] = action.value
+        if ack.group != "damping" and ack.status != "duplicate":
+            self._tell(ack.time_s, "action", story.of_ack(ack, outputs_mw))
+
+    def _outputs_mw(self, ack: Ack) -> dict[str, float]:
+        state = (self.truth and self.truth.state) or self._estimate
+        if not (state and self._network):
+            return {}
+        units = [action.element for action in ack.actions if action.quantity == "p_mw"]
+        outputs = {name: float(state.gen_p_mw[self._network.find(name).row]) for name in units}
+        return {name: mw for name, mw in outputs.items() if math.isfinite(mw)}
+
+    def verdict(self) -> dict[str, Any]:
+        """On the true state if there is one, else on the findings. With neither, no outcome."""
+        if self.truth and self.truth.state:
+            outcome: str | None = self.truth.outcome
+            left = [asdict(violation) for violation in self.truth.violations]
+            cleared_at_s, shed_mw = self.truth.cleared_at_s, self.truth.state.load_shed_mw
+        else:
+            found = self.findings.violations if self.findings else ()
+            fields = "element", "kind", "value", "limit"
+            left = [{name: getattr(item, name) for name in fields} for item in found]
+            outcome = None if self.findings is None else "violations" if left else "secure"
+            cleared_at_s, shed_mw = self._cleared_at_s, sum(self._in_force["shed_mw"].values())
+        return {
+            "outcome": outcome,
+            "cleared_at_s": cleared_at_s if outcome == "secure" else None,
+            "violations_at_end": left,
+            "load_shed_mw": float(shed_mw),
+        }
+
+    def summary(self, nodes: list[dict[str, Any]], ended: str) -> dict[str, Any]:
+        published, set_mw = sum(self._frames.values()), self._in_force["p_mw"]
+        return {
+            "version": SUMMARY_VERSION,
+            "name": self._launch.name,
+            "ended": ended,
+            "ended_at_s": self.time_s,
+            **self.verdict(),
+            "redispatched_mw": float(sum(abs(set_mw[k] - mw) for k, mw in self._first_mw.items())),
+            **self._lists,
+            "latency_ms": self._latency.summary(),
+            "command_latency_ms": self._command_latency.summary(),
+            "frames": {
+                "published": published,
+                "estimated": self.frames_estimated,
+                "dropped": max(0, published - self.frames_estimated),
+            },
+            "commands": {
+                name: self.commands[name]
+                for name in ("applied", "refused", "applied_twice", "duplicate", "dry_run")
+            },
+            "nodes": nodes,
+        }
+
+    def write_final_case(self, path: Path) -> None:
+        if self.truth and (case := self.truth.final_case()):
+            write_matpower(case, path)

@@ -1,0 +1,82 @@
+"""A launch file run inside the calling process, for notebooks, tests and campaigns."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gridreflex.errors import InputError
+from gridreflex.runtime.executor import Packet
+from gridreflex.runtime.in_process import run_in_process
+from gridreflex.runtime.launch import suggest
+from gridreflex.runtime.recording import Recorder
+from gridreflex.system.launch_file import load_launch
+from gridreflex.system.results import prepare_folder, write_results
+from gridreflex.system.score import Score
+from gridreflex_msgs import Topic, decode, topics
+
+
+@dataclass(frozen=True)
+class Run:
+    summary: dict[str, Any]  # as in summary.json
+    messages: dict[str, list[Any]]  # of the topics asked for, by name
+    nodes: dict[str, Any]  # as they were at the end
+    story: list[tuple[float, str, str]]  # time, label, sentence
+
+
+def simulate(
+    launch: str | Path,
+    settings: Mapping[str, Any] | None = None,
+    without: Iterable[str] = (),
+    *,
+    record: Iterable[str | Topic[Any]] = (),
+    out: str | Path | None = None,
+    until: Callable[[dict[str, list[Any]]], bool] | None = None,
+) -> Run:
+    """Run as `gridreflex launch --speed max` does, with the same result, but with no processes.
+
+    `settings` and `without` are `--set` and `--without`. The messages of the topics in `record`
+    are kept; `until` sees them and may end the run early. Files are written only to `out`.
+    """
+    plan = load_launch(launch, settings, without)
+    if plan.run.duration_s is None and until is None:
+        raise InputError(f"{plan.where('run.duration_s')}: this run would never end; set it")
+    kept = {topic.name: topic for topic in map(_topic, record)}
+    messages: dict[str, list[Any]] = {name: [] for name in kept}
+    story: list[tuple[float, str, str]] = []
+    score = Score(plan, lambda *line: story.append(line))
+    folder = prepare_folder(Path(out)) if out else None
+    recorder = Recorder(folder / "run.mcap", plan, lossless=True) if folder else None
+
+    def observe(packet: Packet) -> None:
+        score.observe(packet)
+        if recorder:
+            recorder.write(packet)
+        if packet.topic in kept:
+            messages[packet.topic].append(decode(packet.payload, kept[packet.topic].message)[1])
+
+    with ExitStack() as stack:
+        if recorder:
+            stack.callback(recorder.close)
+        executors, ended = run_in_process(
+            plan, observe, folder, lambda: until is not None and until(messages)
+        )
+    nodes = [
+        {"name": e.spec.name, "type": e.spec.type, "pid": os.getpid(), "restarts": 0}
+        | {"malformed": e.malformed}
+        for e in executors
+    ]
+    summary = score.summary(nodes, ended)
+    if folder:
+        write_results(folder, score, summary)
+    return Run(summary, messages, {e.spec.name: e.node for e in executors}, story)
+
+
+def _topic(topic: str | Topic[Any]) -> Topic[Any]:
+    if isinstance(topic, Topic):
+        return topic
+    if topic not in topics.BY_NAME:
+        raise InputError(f"record: unknown topic {topic!r}; {suggest(topic, topics.BY_NAME)}")
+    return topics.BY_NAME[topic]

@@ -1,0 +1,66 @@
+"""The story of a run: one sentence for each message that a person would want to hear of."""
+
+from collections.abc import Mapping
+
+from gridreflex_msgs import Ack, Action, Alarm, Detection, Handover, PlantEvent
+
+_MAX_NAMED = 3
+
+
+def name_of(instance: str) -> str:
+    return instance.partition("#")[0]
+
+
+def of_event(event: PlantEvent) -> str:
+    return event.text or f"{event.kind.replace('_', ' ')} {event.element}".strip()
+
+
+def of_detection(detection: Detection) -> str:
+    text = f"{detection.kind.replace('_', ' ')} of {detection.element}"
+    if not detection.active:
+        return f"{text} has ended"
+    if detection.value is None or detection.limit is None:
+        return text
+    if detection.kind == "overload":
+        return f"{text}: {detection.value:.1f} MVA, rated {detection.limit:.1f}"
+    return f"{text}: {detection.value:.3f}, limit {detection.limit:.3f}"
+
+
+def of_alarm(alarm: Alarm, source: str) -> str:
+    subject = f"{alarm.kind} {alarm.element}".strip()
+    return f"{source}: {subject}: {alarm.text}" if alarm.active else f"{source}: {subject} is over"
+
+
+def of_handover(handover: Handover) -> str:
+    return f"{handover.group} passes from {handover.old} to {handover.new} ({handover.cause})"
+
+
+def of_ack(ack: Ack, before_mw: Mapping[str, float]) -> str:
+    sender = name_of(ack.sender)
+    if ack.status in ("refused", "duplicate"):
+        return f"the sink refused a command of {sender}: {ack.reason}"
+    moves = sorted(
+        (
+            (action.value - before_mw[action.element], action.element)
+            for action in ack.actions
+            if action.quantity == "p_mw" and action.element in before_mw
+        ),
+        key=lambda move: -abs(move[0]),
+    )
+    parts = [_some([f"{element} {delta:+.1f} MW" for delta, element in moves])]
+    for quantity in dict.fromkeys(action.quantity for action in ack.actions):
+        if quantity != "p_mw" or not moves:
+            parts.append(_some([_setting(a) for a in ack.actions if a.quantity == quantity]))
+    lead = f"{sender} (dry run)" if ack.status == "dry_run" else sender
+    return f"{lead}: {'; '.join(filter(None, parts))}" + (f" ({ack.reason})" if ack.reason else "")
+
+
+def _setting(action: Action) -> str:
+    if action.quantity == "trip":
+        return f"trip {action.element}"
+    return f"{action.element} {action.quantity}={action.value:.4g}"
+
+
+def _some(items: list[str]) -> str:
+    more = f" and {len(items) - _MAX_NAMED} more" if len(items) > _MAX_NAMED else ""
+    return ", ".join(items[:_MAX_NAMED]) + more
