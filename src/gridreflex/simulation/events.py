@@ -1,0 +1,126 @@
+"""Scripted events: as a launch file writes them, and with their elements looked up."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from gridreflex.errors import InputError
+from gridreflex.grid import Element, ElementKind, Network
+from gridreflex.grid.tables import Floats
+
+_ALL = "all"
+_AMOUNTS = {"trip": (), "load": ("p_mw", "q_mvar", "scale"), "rating": ("rating_mva", "scale")}
+
+
+@dataclass(frozen=True)
+class Trip:
+    element: Element
+
+
+@dataclass(frozen=True)
+class LoadChange:
+    """New values for one load, or a factor on the present ones. No element means every load."""
+
+    element: Element | None
+    p_mw: float | None = None
+    q_mvar: float | None = None
+    scale: float | None = None
+
+
+@dataclass(frozen=True)
+class RatingChange:
+    """A new rating, or a factor on the present one. No element means every branch."""
+
+    element: Element | None
+    rating_mva: float | None = None
+    scale: float | None = None
+
+
+Event: TypeAlias = Trip | LoadChange | RatingChange
+
+
+class ScriptedEvent(BaseModel):
+    """One of a launch file's `[[events]]`."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    at_s: float = Field(ge=0)
+    trip: str | list[str] | None = None
+    load: str | None = None
+    rating: str | None = None
+    p_mw: float | None = None
+    q_mvar: float | None = None
+    rating_mva: float | None = Field(None, gt=0)
+    scale: float | None = Field(None, ge=0)
+
+    def resolve(self, network: Network) -> list[Event]:
+        self._check_keys()
+        if self.load is not None:
+            load = self._target(network, self.load, ElementKind.LOAD)
+            return [LoadChange(load, self.p_mw, self.q_mvar, self.scale)]
+        if self.rating is not None:
+            branch = self._target(network, self.rating, ElementKind.BRANCH)
+            if self.scale == 0:
+                raise InputError("a rating's scale must be above 0; to open a branch, use trip")
+            return [RatingChange(branch, self.rating_mva, self.scale)]
+        if not self.trip:
+            raise InputError('trip names no element; write, for example, trip = "branch:23-25"')
+        names = [self.trip] if isinstance(self.trip, str) else self.trip
+        return [Trip(element) for element in dict.fromkeys(map(network.find, names))]
+
+    def _check_keys(self) -> None:
+        given = self.model_dump(exclude_none=True, exclude={"at_s"}).keys()
+        kinds = [kind for kind in _AMOUNTS if kind in given]
+        if len(kinds) != 1:
+            raise InputError(
+                f"an event has one of trip, load and rating, and this has "
+                f"{' and '.join(kinds) or 'none'}; write one [[events]] table for each change"
+            )
+        allowed, amounts = _AMOUNTS[kinds[0]], given - set(kinds)
+        if stray := sorted(amounts - set(allowed)):
+            raise InputError(f"{stray[0]} has no meaning in a {kinds[0]} event; remove it")
+        if allowed and (not amounts or ("scale" in amounts and len(amounts) > 1)):
+            raise InputError(
+                f"a {kinds[0]} event takes either {' and/or '.join(allowed[:-1])} or scale"
+            )
+
+    def _target(self, network: Network, name: str, kind: ElementKind) -> Element | None:
+        if name.strip().lower() == _ALL:
+            if self.scale is None:
+                raise InputError(f'"{_ALL}" goes with scale; to set a value, name one {kind}')
+            return None
+        element = network.find(name)
+        if element.kind != kind:
+            raise InputError(f'{name!r} is not a {kind}; write {kind}:... or "{_ALL}"')
+        return element
+
+
+def after(network: Network, event: Event) -> tuple[Network, str]:
+    """The network once the event has happened, and a sentence that tells of it."""
+    name = network.name_of(event.element) if event.element else ""
+    if isinstance(event, Trip):
+        return network.without(event.element), f"{name} tripped"
+    rows = event.element.row if event.element else slice(None)
+
+    def changed(column: Floats, value: float | None) -> Floats:
+        result = np.array(column)
+        factor = 1.0 if event.scale is None else event.scale
+        result[rows] = result[rows] * factor if value is None else value
+        return result
+
+    if isinstance(event, RatingChange):
+        rating_mva = changed(network.branches.rating_mva, event.rating_mva)
+        text = f"{name} is rated {rating_mva[rows]:.1f} MVA" if name else ""
+        return (
+            network.with_branches(rating_mva=rating_mva),
+            text or f"all ratings are scaled by {event.scale:g}",
+        )
+    load_mw = changed(network.buses.load_mw, event.p_mw)
+    load_mvar = changed(network.buses.load_mvar, event.q_mvar)
+    text = f"{name} draws {load_mw[rows]:.1f} MW and {load_mvar[rows]:.1f} Mvar" if name else ""
+    return (
+        network.with_buses(load_mw=load_mw, load_mvar=load_mvar),
+        text or f"all loads are scaled by {event.scale:g}",
+    )

@@ -1,0 +1,55 @@
+"""Generators' set-points, and the ramps by which they are reached."""
+
+import numpy as np
+
+from gridreflex.grid import Network
+from gridreflex.grid.tables import Floats
+
+
+class Units:
+    """`dispatch_mw` is a unit's output at nominal frequency. It follows `target_mw`."""
+
+    def __init__(self, solved: Network, voltage_ramp_pu_per_s: float) -> None:
+        generators = solved.generators
+        self._bus = generators.bus
+        self.ramp_mw_per_s = generators.ramp_mw_per_s
+        self._voltage_ramp_pu_per_s = voltage_ramp_pu_per_s
+        self.dispatch_mw, self.target_mw = np.array(generators.p_mw), np.array(generators.p_mw)
+        # A unit that starts outside its limits may stay there, but go no further out.
+        self._low_mw = np.minimum(generators.pmin_mw, generators.p_mw)
+        self._high_mw = np.maximum(generators.pmax_mw, generators.p_mw)
+        unbounded_mw = np.maximum(generators.base_mva, generators.p_mw)
+        self.capacity_mw = np.where(np.isinf(self._high_mw), unbounded_mw, self._high_mw).clip(0)
+        # A bus has one set-point, its last unit's, which must outlive that unit.
+        rows = np.flatnonzero(solved.active_generators)
+        last = np.zeros(len(solved.buses), np.int64)
+        np.maximum.at(last, self._bus[rows], rows)
+        self.v_set_pu = generators.v_set_pu[last[self._bus]]
+        self._v_target_pu = self.v_set_pu.copy()
+
+    def within_limits(self, p_mw: Floats) -> Floats:
+        return np.minimum(np.maximum(p_mw, self._low_mw), self._high_mw)
+
+    def aim_power(self, row: int, p_mw: float) -> None:
+        self.target_mw[row] = min(max(p_mw, self._low_mw[row]), self._high_mw[row])
+
+    def aim_voltage(self, row: int, v_pu: float) -> None:
+        self._v_target_pu[self._bus == self._bus[row]] = v_pu
+
+    def shift_targets(self, change_mw: Floats) -> None:
+        self.target_mw = self.within_limits(self.target_mw + change_mw)
+
+    def ramp(self, duration_s: float) -> None:
+        self.dispatch_mw = _towards(
+            self.dispatch_mw, self.target_mw, self.ramp_mw_per_s * duration_s
+        )
+        self.v_set_pu = _towards(
+            self.v_set_pu, self._v_target_pu, self._voltage_ramp_pu_per_s * duration_s
+        )
+
+    def arrive(self) -> None:
+        self.dispatch_mw, self.v_set_pu = self.target_mw.copy(), self._v_target_pu.copy()
+
+
+def _towards(value: Floats, target: Floats, reach: Floats | float) -> Floats:
+    return np.minimum(np.maximum(target, value - reach), value + reach)
