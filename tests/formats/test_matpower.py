@@ -168,7 +168,7 @@ def test_code_that_cannot_be_run_is_refused_with_its_line(read, code, message):
         ("0.03 0.3", "0 0", "line 16.*zero impedance"),
         ("0.3 0 80", "0.3 0 -80", "line 16.*RATE_A"),
         (" 1.1 0.9", "", "line 5.*11 columns but needs 13"),
-        ("];\nmpc.gen", "mpc.gen", "line 8|line 4"),
+        ("];\nmpc.gen", "mpc.gen", "line 4.*still open at line 8"),
         ("= 100;", "= 0;", "baseMVA must be one positive number"),
         ("'2'", "'3'", "version"),
         ("mpc.gen =", "mpc.bus3p = [1 2];\nmpc.gen =", "three-phase"),

@@ -30,7 +30,9 @@ def read_text(path: str | Path, max_bytes: int = MAX_BYTES) -> str:
     """
     text = _decode(_read_bytes(Path(path), max_bytes), Path(path))
     if "\0" in text:
-        raise InputError(f"{path}: this is a binary file; save it as plain text in UTF-8")
+        raise InputError(
+            f"{path}: holds NUL bytes, so it is binary or damaged; save it as plain text"
+        )
     # DOS editors end a file with Ctrl-Z.
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
 

@@ -171,16 +171,14 @@ class Evaluator:
             if scanner.accept(";", "\n"):
                 continue
             line = scanner.token.line
+            if scanner.at_assignment():
+                raise ScriptError(
+                    f"this table is still open at line {line}; end it with '{closing};'", opened
+                )
             plain = scanner.plain_row() if closing == "]" else None
             row: list[Value] = [] if plain is None else [Matrix(plain)]
             while scanner.token.text not in (";", "\n", closing):
                 row.append(self.expression(in_table=True))
-                if scanner.token.text == "=":
-                    raise ScriptError(
-                        f"the table that starts here is still open at line {line}; "
-                        f"end it with '{closing};'",
-                        opened,
-                    )
                 ends_cell = scanner.token.spaced or scanner.token.text in (";", "\n", closing)
                 if not (scanner.accept(",") or ends_cell):
                     raise scanner.unexpected("a blank or a comma")

@@ -28,6 +28,7 @@ _EMPTY_CELL = re.compile(r",[ \t]*,")
 _PLAIN_ROW = re.compile(r"[-+0-9.eE \t,]*+(?=[;\n\]%])")
 _TIGHT_COMMA = re.compile(r"[0-9],[0-9]")
 _BLANK_SEPARATOR = re.compile(r"[0-9][ \t]+-?[0-9]")
+_ASSIGNED = re.compile(r"[\w.]*+[ \t]*=(?!=)")
 _PLAIN_TEXTS = re.compile(r"(?:[\s;,]++|'[^'\n]*+'(?!'))*+\}")
 _TEXT = re.compile(r"'([^']*)'")
 
@@ -127,6 +128,9 @@ class Scanner:
 
     def space_follows(self) -> bool:
         return self._source[self._position : self._position + 1].isspace()
+
+    def at_assignment(self) -> bool:
+        return self.token.kind == "name" and bool(_ASSIGNED.match(self._source, self._position))
 
     def has_several_arguments(self) -> bool:
         """At a `(`, look ahead for a comma that belongs to it."""
