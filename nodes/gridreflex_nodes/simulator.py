@@ -98,7 +98,7 @@ class Simulator(Node):
         return happened + self.plant.advance(self.now_s)
 
     def _awaits_sink(self) -> bool:
-        """After a restart, the past events without the actions that answered them would be false."""
+        """After a restart, past events make no sense without the actions that answered them."""
         if self._first_tick_s is None:
             self._first_tick_s = self.now_s
         waited_s = self.now_s - self._first_tick_s

@@ -1,0 +1,173 @@
+"""Algorithm 1 of Mazzi et al.: the best moves that can be made before the next measurement."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gridreflex.control.online_lp.measurement import Measurement
+from gridreflex.control.online_lp.penalty import SoftLimits
+from gridreflex.control.online_lp.program import Moves, StepProgram
+from gridreflex.control.online_lp.regulation import Regulation, VoltageControls
+from gridreflex.grid import Network, islands
+from gridreflex.grid.sensitivities import ActiveSensitivities
+from gridreflex.grid.tables import Complexes, Floats
+
+# A step aims at least this far inside each limit, so that noise leaves the true value inside too.
+_FLOW_MARGIN = 0.002  # of the rating
+_VOLTAGE_MARGIN_PU = 2e-4
+_MIN_SHARE = 0.1  # of a rating, for its active or its reactive part
+_MAX_HALF_BAND_PU = 0.5
+# The second attempt, made when the first removes less than this share of the violation.
+_BRISK = 0.2
+_SHARPER, _CHEAPER = 1 / 8, 1 / 10
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The first six are Table I's. With `min_effect` 0 and `harm_slope` 1, so is the objective."""
+
+    period_s: float = 4.0  # t^m
+    voltage_ramp_pu_per_s: float = 0.0003  # T
+    smoothing: float = 0.1  # xi
+    voltage_weight: float = 5.0  # mu
+    power_move_weight: float = 0.001  # nu^p_%
+    voltage_move_weight: float = 4.0  # nu^v_%
+    #: The least cost of a move: the penalty that it must remove, in per unit for each per unit.
+    min_effect: float = 0.005
+    #: The penalty's slope for making an active flow or a voltage worse beyond its limit.
+    harm_slope: float = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    delta_p_mw: Floats  # by generator
+    delta_v_pu: Floats  # by bus; zero where no set-point moves
+    #: The share of the violation, taken against the limits less their margins, that it removes.
+    relief: float
+
+
+class OnlineLp:
+    """Steps on one network. A new topology or new ratings need a new instance."""
+
+    def __init__(self, network: Network, tuning: Tuning | None = None) -> None:
+        self.network, self.tuning = network, tuning or Tuning()
+        found = islands(network)
+        self._regulation = Regulation(network, found)
+        self._island = found.of_bus[network.generators.bus]
+        self._power = StepProgram(
+            ActiveSensitivities(network, found), len(network.generators), self._island
+        )
+        rating_mva = network.branches.rating_mva
+        self._rated = network.active_branches & np.isfinite(rating_mva) & (rating_mva > 0)
+        self._rating_mva = np.where(self._rated, rating_mva, 1.0)
+
+    def violation(self, measured: Measurement) -> float:
+        """Eq. 1, over all buses."""
+        return self._violation(measured.flow_mva, measured.vm_pu, margins=0.0)
+
+    def step(self, measured: Measurement) -> Step:
+        """Solve problems 23 and 26.
+
+        The smooth penalty can come to rest with one limit broken, because others are near theirs.
+        So a slow step is tried again with a sharper penalty and cheaper moves.
+        """
+        controls = self._regulation.controls(measured)
+        first = self._attempt(measured, controls, sharp=False)
+        if first.relief >= _BRISK:
+            return first
+        second = self._attempt(measured, controls, sharp=True)
+        return second if second.relief > first.relief + abs(first.relief) else first
+
+    def _attempt(self, measured: Measurement, controls: VoltageControls, *, sharp: bool) -> Step:
+        delta_v_pu = np.zeros(len(measured.vm_pu))
+        watched_pu = np.where(controls.watched, measured.vm_pu, np.nan)
+        before = self._violation(measured.flow_mva, watched_pu, margins=1.0)
+        if before == 0:
+            return Step(np.zeros(len(self._island)), delta_v_pu, relief=1.0)
+        delta_p_mw, flow_mw = self._power.solve(*self.power_problem(measured, sharp=sharp))
+        delta_v_pu[controls.buses], change = controls.program.solve(
+            *self.voltage_problem(measured, controls, sharp=sharp)
+        )
+        vm_pu, flow_pu = np.split(change, [len(delta_v_pu)])
+        flow_mva = measured.flow_mva + flow_mw + 1j * flow_pu * self.network.base_mva
+        after = self._violation(flow_mva, watched_pu + vm_pu, margins=1.0)
+        return Step(delta_p_mw, delta_v_pu, relief=1 - after / before)
+
+    def _violation(self, flow_mva: Complexes, vm_pu: Floats, *, margins: float) -> float:
+        buses = self.network.buses
+        flow = (np.abs(flow_mva) - self._rating_mva * (1 - margins * _FLOW_MARGIN))[self._rated]
+        voltage = np.maximum(vm_pu - buses.vmax_pu, buses.vmin_pu - vm_pu)
+        voltage += margins * _VOLTAGE_MARGIN_PU
+        return float(
+            self.tuning.voltage_weight * np.fmax(voltage, 0).sum()
+            + np.fmax(flow, 0).sum() / self.network.base_mva
+        )
+
+    def power_problem(
+        self, measured: Measurement, *, sharp: bool = False
+    ) -> tuple[SoftLimits, Moves]:
+        """Problem 23, in MW."""
+        tuning, units, p_mw = self.tuning, self.network.generators, measured.gen_p_mw
+        limits = self._flow_limits(measured.flow_mva.real, measured.flow_mva, 1.0, sharp)
+        free = self.network.active_generators & np.isfinite(p_mw)
+        reach_mw = units.ramp_mw_per_s * tuning.period_s
+        return limits, Moves(
+            up=np.where(free, np.clip(units.pmax_mw - p_mw, 0, reach_mw), 0.0),
+            down=np.where(free, np.clip(p_mw - units.pmin_mw, 0, reach_mw), 0.0),
+            cost=self._move_cost(
+                tuning.power_move_weight * limits.penalty() / self.network.base_mva, sharp
+            ),
+        )
+
+    def voltage_problem(
+        self, measured: Measurement, controls: VoltageControls, *, sharp: bool = False
+    ) -> tuple[SoftLimits, Moves]:
+        """Problem 26, in per unit."""
+        tuning, buses, vm_pu = self.tuning, self.network.buses, measured.vm_pu
+        flow_mva, ones = measured.flow_mva, np.ones(len(buses))
+        half_band_pu = np.clip((buses.vmax_pu - buses.vmin_pu) / 2, 1e-6, _MAX_HALF_BAND_PU)
+        voltages = SoftLimits(
+            value=np.where(controls.watched, vm_pu, np.nan),
+            low=buses.vmin_pu,
+            high=buses.vmax_pu,
+            width=self._smoothing(sharp) * half_band_pu,
+            weight=tuning.voltage_weight * ones,
+            margin=np.minimum(_VOLTAGE_MARGIN_PU, half_band_pu / 2),
+            harm_slope=tuning.harm_slope * ones,
+        )
+        flows = self._flow_limits(flow_mva.imag, flow_mva, self.network.base_mva, sharp)
+        flows = replace(flows, harm_slope=np.ones(len(flow_mva)))
+        if sharp:  # a reactive flow then counts only for what it adds to the apparent one
+            flows = replace(flows, weight=flows.high * self.network.base_mva / self._rating_mva)
+        limits = SoftLimits(*map(np.append, vars(voltages).values(), vars(flows).values()))
+        reach_pu = tuning.voltage_ramp_pu_per_s * tuning.period_s
+        up = np.clip(buses.vmax_pu - _VOLTAGE_MARGIN_PU - vm_pu, 0, reach_pu)
+        down = np.clip(vm_pu - buses.vmin_pu - _VOLTAGE_MARGIN_PU, 0, reach_pu)
+        return limits, Moves(
+            up=np.where(controls.may_rise, up, 0.0)[controls.buses],
+            down=np.where(controls.may_fall, down, 0.0)[controls.buses],
+            cost=self._move_cost(tuning.voltage_move_weight * limits.penalty(), sharp),
+        )
+
+    def _flow_limits(
+        self, part: Floats, flow_mva: Complexes, unit_mva: float, sharp: bool
+    ) -> SoftLimits:
+        """Eqs. 19 and 20: the active or the reactive part's share of each rating."""
+        share = np.fmax(np.abs(part) / np.maximum(np.abs(flow_mva), 1e-9), _MIN_SHARE)
+        limit = self._rating_mva * share / unit_mva
+        return SoftLimits(
+            value=np.where(self._rated, part / unit_mva, np.nan),
+            low=-limit,
+            high=limit,
+            width=self._smoothing(sharp) * limit,
+            weight=np.ones(len(limit)),
+            margin=_FLOW_MARGIN * limit,
+            harm_slope=np.full(len(limit), self.tuning.harm_slope),
+        )
+
+    def _smoothing(self, sharp: bool) -> float:
+        return self.tuning.smoothing * (_SHARPER if sharp else 1.0)
+
+    def _move_cost(self, weight: float, sharp: bool) -> float:
+        floor = self.tuning.min_effect
+        return (floor or weight) * _CHEAPER if sharp else max(weight, floor)
