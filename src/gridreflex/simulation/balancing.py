@@ -136,7 +136,7 @@ class SwingBalancing(Balancing):
         return units.within_limits(units.dispatch_mw - self._governor * deviation_hz[self._island])
 
     def served_mw(self, load_mw: Floats) -> Floats:
-        return load_mw + load_mw.clip(0) * self._damping_per_hz * self.deviation_hz
+        return np.asarray(load_mw + load_mw.clip(0) * self._damping_per_hz * self.deviation_hz)
 
     def observe(self, flow: PowerFlow, load_mw: Floats) -> None:
         live, islands = flow.energised, self._islands

@@ -142,7 +142,7 @@ class SteadyStatePlant:
         )
 
     def _shed_in_force_mw(self) -> Floats:
-        return np.minimum(self._shed_mw, self.network.buses.load_mw.clip(0))
+        return np.asarray(np.minimum(self._shed_mw, self.network.buses.load_mw.clip(0)))
 
     def _solve(self) -> PowerFlow | None:
         if self._collapsed:

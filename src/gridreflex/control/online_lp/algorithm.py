@@ -1,5 +1,6 @@
 """Algorithm 1 of Mazzi et al.: the best moves that can be made before the next measurement."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,7 +53,7 @@ class OnlineLp:
     def __init__(self, network: Network, tuning: Tuning | None = None) -> None:
         self.network, self.tuning = network, tuning or Tuning()
         found = islands(network)
-        self._regulation = Regulation(network, found)
+        self.regulation = Regulation(network, found)
         self._island = found.of_bus[network.generators.bus]
         self._power = StepProgram(
             ActiveSensitivities(network, found), len(network.generators), self._island
@@ -65,13 +66,13 @@ class OnlineLp:
         """Eq. 1, over all buses."""
         return self._violation(measured.flow_mva, measured.vm_pu, margins=0.0)
 
-    def step(self, measured: Measurement) -> Step:
-        """Solve problems 23 and 26.
+    def step(self, measured: Measurement, confirmed_buses: Sequence[int] = ()) -> Step:
+        """Solve problems 23 and 26. `confirmed_buses` are the rows of known voltage violations.
 
         The smooth penalty can come to rest with one limit broken, because others are near theirs.
         So a slow step is tried again with a sharper penalty and cheaper moves.
         """
-        controls = self._regulation.controls(measured)
+        controls = self.regulation.controls(measured, confirmed_buses)
         first = self._attempt(measured, controls, sharp=False)
         if first.relief >= _BRISK:
             return first

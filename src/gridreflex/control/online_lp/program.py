@@ -48,8 +48,8 @@ class StepProgram:
         self.sensitivities = sensitivities
         self._controls, self._group = controls, group
         self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        for option, value in {"output_flag": False, "presolve": "off", "threads": 1}.items():
-            self._highs.setOptionValue(option, value)
+        self._highs.setOptionValue("output_flag", False)
+        self._highs.setOptionValue("presolve", "off")
         self._reset()
 
     def solve(self, limits: SoftLimits, moves: Moves) -> tuple[Floats, Floats]:

@@ -53,10 +53,12 @@ class Redispatcher:
             return Decision()
         named = _named(violations)
         measured = measure(self.network, self._admittances, recent, set_points)
-        if not any(self._observable(violation, recent[-1]) for violation in violations):
+        elements = [self.network.find(violation.element) for violation in violations]
+        if not any(self._observable(element, recent[-1]) for element in elements):
             return Decision(reason=f"holding, as {named} cannot be observed", stalled=True)
+        buses = [element.row for element in elements if element.kind == ElementKind.BUS]
         try:
-            step = self._algorithm.step(measured)
+            step = self._algorithm.step(measured, buses)
         except NoSolutionError as error:
             return Decision(reason=f"no step was found for {named}: {error}", stalled=True)
         helps = step.relief >= _LEAST_RELIEF
@@ -66,9 +68,8 @@ class Redispatcher:
         cause = "its steps bring no relief" if helps else "no move within the units' limits helps"
         return Decision(actions, f"redispatch cannot clear {named}: {cause}", stalled=True)
 
-    def _observable(self, violation: Detection, state: GridState) -> bool:
-        element, branches = self.network.find(violation.element), self.network.branches
-        buses = [element.row]
+    def _observable(self, element: Element, state: GridState) -> bool:
+        branches, buses = self.network.branches, [element.row]
         if element.kind == ElementKind.BRANCH:
             buses = [branches.from_bus[element.row], branches.to_bus[element.row]]
         return bool(np.isfinite(state.voltage_pu[buses]).all())

@@ -1,5 +1,6 @@
 """Which buses hold their voltage, as their generators' measured reactive power shows it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,7 +39,9 @@ class Regulation:
         self._qmax_mvar = network.sum_by_bus(network.generators.qmax_mvar)
         self._models: dict[bytes, tuple[VoltageSensitivities, StepProgram]] = {}
 
-    def controls(self, measured: Measurement) -> VoltageControls:
+    def controls(
+        self, measured: Measurement, confirmed_buses: Sequence[int] = ()
+    ) -> VoltageControls:
         network, vm_pu = self._network, measured.vm_pu
         q_mvar = network.sum_by_bus(measured.gen_q_mvar)
         near_mvar = _NEAR_MVAR + _NEAR_SHARE * np.hypot(
@@ -57,13 +60,16 @@ class Regulation:
             helps = np.abs(gain) > _HELPS * np.abs(gain).max()
             holds |= self._regulates & helps & np.where(gain > 0, ~at_max, ~at_min)
         sensitivities, program = self._model(holds)
+        watched = ~holds | (need != 0)
+        # A set-point that came to rest exactly on its limit would leave the alarm standing.
+        watched[list(confirmed_buses)] = True
         seen = np.isfinite(vm_pu + near_mvar)
         return VoltageControls(
             program=program,
             buses=sensitivities.held,
             may_rise=seen & (q_mvar < self._qmax_mvar - near_mvar),
             may_fall=seen & (q_mvar > self._qmin_mvar + near_mvar),
-            watched=~holds | (need != 0),
+            watched=watched,
         )
 
     def _model(self, holds: Bools) -> tuple[VoltageSensitivities, StepProgram]:
