@@ -22,6 +22,7 @@ class Role(StrEnum):
     OBSERVE = "observe"
     MEASURE = "measure"
     CONTROL = "control"
+    ACTUATE = "actuate"  # the sink's own topics, so that no controller can go round it
     ADMINISTER = "administer"
 
 
@@ -37,7 +38,7 @@ class Topic(Generic[M]):
 
 
 _LATEST, _LATCHED, _RELIABLE = Delivery
-_MEASURE = Role.MEASURE
+_MEASURE, _ACTUATE = Role.MEASURE, Role.ACTUATE
 
 PLANT = Topic("plant/state", measurements.PlantState, _LATEST, _MEASURE, per_frame=True, truth=True)
 PLANT_EVENTS = Topic("plant/events", events.PlantEvent, _RELIABLE, _MEASURE, truth=True)
@@ -51,10 +52,10 @@ FINDINGS = Topic("grid/findings", events.Findings, _LATEST, _MEASURE, redundant=
 ALARMS = Topic("alarms", events.Alarm, _RELIABLE, Role.OBSERVE)
 BIDS = Topic("control/bids", control.Bid)
 COMMANDS = Topic("control/commands", control.Command, _RELIABLE)
-ACKS = Topic("control/acks", control.Ack, _RELIABLE)
-AUTHORITY = Topic("control/authority", control.Authority, _LATCHED)
-HANDOVERS = Topic("control/handovers", control.Handover, _RELIABLE)
-ACTUATION = Topic("plant/actuation", control.Actuation, _LATCHED)
+ACKS = Topic("control/acks", control.Ack, _RELIABLE, _ACTUATE)
+AUTHORITY = Topic("control/authority", control.Authority, _LATCHED, _ACTUATE)
+HANDOVERS = Topic("control/handovers", control.Handover, _RELIABLE, _ACTUATE)
+ACTUATION = Topic("plant/actuation", control.Actuation, _LATCHED, _ACTUATE)
 
 BY_NAME: dict[str, Topic[Any]] = {
     topic.name: topic for topic in list(globals().values()) if isinstance(topic, Topic)

@@ -35,7 +35,8 @@ class ActuatorSink(Node):
     def start(self) -> None:
         settings = self.settings
         rules = Rules(**settings.model_dump(include=set(Rules.__dataclass_fields__)))
-        self.gate = Gate(self.network, rules)
+        # A sink that starts with no journal must still not reuse a serial that the plant has seen.
+        self.gate = Gate(self.network, rules, first_serial=1 + ((self.generation - 1) << 24))
         self.leases = LeaseTable(
             self.real_s(settings.lease_timeout_s), self.real_s(_STANDBY_WAIT_S)
         )
@@ -63,7 +64,7 @@ class ActuatorSink(Node):
                 if isinstance(entry, GrantEntry):
                     self.leases.recover(Lease(entry.group, entry.holder, entry.epoch))
                 elif entry.status == "applied":
-                    self.gate.put_in_force(entry.group, entry.actions, entry.time_s)
+                    self.gate.put_in_force(entry.group, entry.actions, entry.time_s, entry.serial)
                     self.leases.note_command(entry.group, entry.measured_s)
 
     def stop(self) -> None:
@@ -117,7 +118,10 @@ class ActuatorSink(Node):
             **{"sender": sender, "status": status, "actions": actions, "reason": reason},
         }
         entry = CommandEntry(
-            measured_s=command.time_s, expires_at_s=command.expires_at_s, **verdict
+            measured_s=command.time_s,
+            expires_at_s=command.expires_at_s,
+            serial=self.gate.next_serial,
+            **verdict,
         )
         if not self.record(entry):
             verdict |= {"status": "refused", "actions": (), "reason": "it cannot be journalled"}
@@ -125,7 +129,7 @@ class ActuatorSink(Node):
             self.gate.note(command.group, command.epoch, command.id)
             self.leases.note_command(command.group, command.time_s)
             if status == "applied":
-                self.gate.put_in_force(command.group, actions, time_s)
+                self.gate.put_in_force(command.group, actions, time_s, entry.serial)
                 self.publish_actuation()
         self.acks.publish(Ack(**verdict))
 

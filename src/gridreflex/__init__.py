@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from gridreflex.errors import InputError, NoSolutionError
 
 if TYPE_CHECKING:
+    from gridreflex.runtime.client import Client, connect
     from gridreflex.runtime.node import NodeSettings
     from gridreflex.system.commander import Commander
     from gridreflex.system.controller import Controller, Proposal, Situation
@@ -17,16 +18,19 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that the maths can be used without the runtime.
 _HOMES = {
+    "Client": "runtime.client",
     "Commander": "system.commander",
     "Controller": "system.controller",
     "Node": "system.node",
     "NodeSettings": "runtime.node",
     "Proposal": "system.controller",
     "Situation": "system.controller",
+    "connect": "runtime.client",
     "simulate": "system.simulate",
 }
 
 __all__ = [
+    "Client",
     "Commander",
     "Controller",
     "InputError",
@@ -35,6 +39,7 @@ __all__ = [
     "NodeSettings",
     "Proposal",
     "Situation",
+    "connect",
     "simulate",
 ]
 

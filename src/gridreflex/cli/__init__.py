@@ -15,6 +15,12 @@ _COMMANDS = {
     "check": "check:check",
     "status": "status:status",
     "echo": "echo:echo",
+    "swap": "changes:swap",
+    "add": "changes:add",
+    "remove": "changes:remove",
+    "compare": "compare:compare",
+    "keys": "keys:keys",
+    "place": "place:place",
     "flow": "flow:flow",
     "study": "study:app",
 }

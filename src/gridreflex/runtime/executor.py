@@ -7,15 +7,13 @@ from typing import Any, NamedTuple, TypeVar
 
 from gridreflex.errors import InputError
 from gridreflex.runtime.inputs import Input
-from gridreflex.runtime.launch import Launch, NodeSpec, suggest
+from gridreflex.runtime.launch import NODE_KEYS, Launch, NodeSpec, suggest
 from gridreflex.runtime.registry import node_class
 from gridreflex.runtime.timers import Callback, Timers
 from gridreflex_msgs import Delivery, Header, MalformedMessageError, Message, Topic, codec, topics
 
 M = TypeVar("M", bound=Message)
 T = TypeVar("T")
-
-_COMMON_KEYS = "type", "host", "port", "standby", "remap"
 
 
 class Packet(NamedTuple):
@@ -65,6 +63,7 @@ class Executor:
     ) -> None:
         self.launch, self.spec, self.environment = launch, spec, environment
         self.generation, self.replaces = generation, replaces
+        self.on_probation = bool(replaces)  # until the supervisor has seen it run well
         self.instance = f"{spec.name}#{generation}"
         self.timers = Timers()
         self.inputs: dict[str, Input[Any]] = {}  # by the topic's name on the bus
@@ -83,7 +82,10 @@ class Executor:
             kind = node_class(spec.type, launch.import_folders)
         except InputError as error:
             raise InputError(f"{launch.where(f'{key}.type')}: {error}") from error
-        self.node = kind(self, launch.validated(kind.Settings, spec.settings, key, _COMMON_KEYS))
+        kept = {k: v for k, v in spec.inherited.items() if k in kind.Settings.model_fields}
+        self.node = kind(
+            self, launch.validated(kind.Settings, kept | spec.settings, key, NODE_KEYS)
+        )
         self._place_errors(self.node._wire)
         self._place_errors(self.node.start)
         self._wired = True

@@ -1,11 +1,12 @@
 """A topology as the runtime sees it: which nodes run, where, and with which settings."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, ValidationError, model_validator
 
 from gridreflex.errors import InputError
 
@@ -13,6 +14,8 @@ B = TypeVar("B", bound=BaseModel)
 Port = Annotated[int, Field(ge=1, le=65535)]
 
 COMMAND_LINE = "--set"
+MAX_NODES = 64
+NODE_KEYS = "type", "host", "standby", "remap"
 
 
 class Section(BaseModel):
@@ -23,9 +26,29 @@ class RunSettings(Section):
     duration_s: float | None = Field(None, gt=0)
     frames_per_s: float = Field(30, ge=10, le=120)
     seed: int = Field(0, ge=0, lt=2**63)
-    port: Port | None = None
     injected: bool = False
     unrecorded: tuple[str, ...] = ()
+    max_restarts: int = Field(5, ge=0)
+    watchdog_s: float = Field(10.0, ge=1)
+    keys: str | None = None
+    wait_for_hosts_s: float = Field(30.0, ge=0)
+
+
+class Host(Section):
+    """Written as a table, or as the text `ADDRESS` or `ADDRESS:PORT`."""
+
+    address: str = Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9.-]*$")
+    port: Port = 7420
+    node_ports: tuple[Port, Port] | None = None  # first and last; default: any that are free
+
+    @model_validator(mode="before")
+    @classmethod
+    def _split(cls, value: Any) -> Any:
+        table = {"address": value} if isinstance(value, str) else value
+        if isinstance(table, dict) and ":" in str(table.get("address", "")):
+            address, _, port = str(table["address"]).removeprefix("tcp://").partition(":")
+            return table | {"address": address} | ({"port": port} if port else {})
+        return table
 
 
 class NodeSpec(Section):
@@ -35,10 +58,11 @@ class NodeSpec(Section):
     type: str
     rank: int  # its place in the file
     host: str | None = None
-    port: Port | None = None
     standby: bool = False
     remap: dict[str, str] = {}
     settings: dict[str, Any] = {}
+    #: After a swap, the settings of the node before. Those that this type knows still hold.
+    inherited: dict[str, Any] = {}
 
 
 class Launch(Section):
@@ -47,7 +71,7 @@ class Launch(Section):
     description: str = ""
     run: RunSettings = RunSettings()
     nodes: dict[str, NodeSpec]
-    hosts: dict[str, str] = {}
+    hosts: dict[str, Host] = {}
     #: Tables that mean nothing to the runtime, such as the grid and its events.
     sections: dict[str, Any] = {}
     #: For each dotted key, the file that set it and the value that it gave.
@@ -89,6 +113,31 @@ class Launch(Section):
             raise InputError(
                 f"{self.where('.'.join(filter(None, [key, inner])))}: {cause}"
             ) from None
+
+    def node_spec(self, name: str, keys: dict[str, Any], rank: int) -> NodeSpec:
+        """A node's table, checked. In a file with hosts, a node runs on the first by default."""
+        key = f"nodes.{name}"
+        check_name(name, self.where(key))
+        common = {item: keys[item] for item in NODE_KEYS if item in keys}
+        settings = {item: value for item, value in keys.items() if item not in common}
+        if "type" not in common and (near := difflib.get_close_matches("type", settings)):
+            raise InputError(f"{self.where(f'{key}.{near[0]}')}: unknown key; did you mean 'type'?")
+        common.setdefault("host", next(iter(self.hosts), None))
+        fields = {"name": name, "rank": rank, "settings": settings, **common}
+        spec = self.validated(NodeSpec, fields, key)
+        if spec.host is not None and spec.host not in self.hosts:
+            mend = suggest(spec.host, self.hosts)
+            raise InputError(f"{self.where(f'{key}.host')}: not one of the [hosts]; {mend}")
+        for topic in spec.remap.values():
+            if not re.fullmatch(r"[a-z0-9_/.-]{1,80}", topic):
+                where = self.where(f"{key}.remap")
+                raise InputError(f"{where}: {topic!r} is no topic name; use a-z, 0-9 and _ / . -")
+        return spec
+
+
+def check_name(name: str, where: str) -> None:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,39}", name):
+        raise InputError(f"{where}: a name is a letter, then up to 39 letters, digits, _ or -")
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

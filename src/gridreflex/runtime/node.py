@@ -49,6 +49,7 @@ class BaseNode:
         self._executor = executor
         self.settings: Any = settings
         self.name: str = executor.spec.name
+        self.generation: int = executor.generation  # rises with each restart or swap
         self.log = logging.getLogger(self.name)
 
     def _wire(self) -> None:

@@ -112,7 +112,7 @@ def _records(path: Path) -> Iterator[records.McapRecord]:
         reader = StreamReader(
             _ExactReads(file),  # type: ignore[arg-type]
             skip_magic=True,
-            validate_crcs=False,
+            validate_crcs=True,
             record_size_limit=_MAX_RECORD_BYTES,
         )
         try:

@@ -75,7 +75,7 @@ class Commander(Node):
             Bid(
                 time_s=self._time_s,
                 group=self.group,
-                ready=self.ready() and not self.settings.shadow,
+                ready=self.ready() and not (self.settings.shadow or self._executor.on_probation),
                 rank=self._executor.spec.rank,
                 standby=self._executor.spec.standby,
                 escalation=self.settings.escalation,

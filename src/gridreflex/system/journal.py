@@ -40,6 +40,7 @@ class CommandEntry(BaseModel):
     status: str
     reason: str
     actions: tuple[Action, ...]
+    serial: int  # of the first action, as the plant knows it
 
 
 Entry = GrantEntry | CommandEntry

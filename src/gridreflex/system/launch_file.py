@@ -1,7 +1,6 @@
 """Reads a launch file, with its includes and the command line's changes."""
 
 import copy
-import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -11,14 +10,20 @@ from pydantic import Field
 
 from gridreflex.errors import InputError
 from gridreflex.formats.text import read_text
-from gridreflex.runtime.launch import COMMAND_LINE, Launch, NodeSpec, RunSettings, Section, suggest
+from gridreflex.runtime.launch import (
+    COMMAND_LINE,
+    MAX_NODES,
+    Host,
+    Launch,
+    NodeSpec,
+    RunSettings,
+    Section,
+    check_name,
+    suggest,
+)
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 2**20
-_MAX_NODES = 64
-_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,39}")
-_TOPIC = re.compile(r"[a-z0-9_/.-]{1,80}")
-_SPEC_KEYS = "type", "host", "port", "standby", "remap"
 
 Table = dict[str, Any]
 Origins = dict[str, tuple[str, str]]
@@ -31,7 +36,7 @@ class _Document(Section):
     grid: Table | None = None
     run: RunSettings = RunSettings()
     events: list[Table] = Field(default_factory=list)
-    hosts: dict[str, str] = Field(default_factory=dict)
+    hosts: dict[str, Host] = Field(default_factory=dict)
     nodes: dict[str, Table]
 
 
@@ -61,42 +66,24 @@ def load_launch(
     folders = [*dict.fromkeys(str(file.parent) for file in reversed(files)), str(Path.cwd())]
     blank = Launch(name=path.stem, file=str(path), nodes={}, origins=origins)
     document = blank.validated(_Document, table, "")
-    if not 0 < len(document.nodes) <= _MAX_NODES:
-        raise InputError(f"{blank.where('nodes')}: a launch has 1 to {_MAX_NODES} nodes")
+    blank = blank.model_copy(update={"hosts": document.hosts})
+    for host in document.hosts:
+        check_name(host, blank.where(f"hosts.{host}"))
+    if not 0 < len(document.nodes) <= MAX_NODES:
+        raise InputError(f"{blank.where('nodes')}: a launch has 1 to {MAX_NODES} nodes")
     specs = {
-        name: node_spec(blank, name, keys, rank)
+        name: blank.node_spec(name, keys, rank)
         for rank, (name, keys) in enumerate(document.nodes.items())
     }
     return blank.model_copy(
         update={
             "description": document.description,
             "run": document.run,
-            "hosts": document.hosts,
             "nodes": _without(specs, without),
             "sections": {key: table[key] for key in ("grid", "events") if key in table},
             "import_folders": tuple(folders),
         }
     )
-
-
-def node_spec(launch: Launch, name: str, keys: Table, rank: int) -> NodeSpec:
-    key = f"nodes.{name}"
-    if not _NAME.fullmatch(name):
-        raise InputError(
-            f"{launch.where(key)}: a node's name is a letter, then up to 39 letters, digits, _ or -"
-        )
-    common = {item: keys[item] for item in _SPEC_KEYS if item in keys}
-    settings = {item: value for item, value in keys.items() if item not in common}
-    if "type" not in common and (near := [k for k in settings if "?" in suggest(k, ["type"])]):
-        raise InputError(f"{launch.where(f'{key}.{near[0]}')}: unknown key; did you mean 'type'?")
-    spec = launch.validated(
-        NodeSpec, {"name": name, "rank": rank, "settings": settings, **common}, key
-    )
-    for topic in spec.remap.values():
-        if not _TOPIC.fullmatch(topic):
-            where = launch.where(f"{key}.remap")
-            raise InputError(f"{where}: {topic!r} is no topic name; use a-z, 0-9 and _ / . -")
-    return spec
 
 
 def parse_assignments(assignments: Iterable[str]) -> Table:

@@ -40,13 +40,13 @@ class MeasurementClock:
 
 
 class Gate:
-    def __init__(self, network: Network, rules: Rules) -> None:
+    def __init__(self, network: Network, rules: Rules, first_serial: int = 1) -> None:
+        self.next_serial = first_serial
         self._network, self._rules = network, rules
         self._in_force: dict[tuple[str, str], SetPoint] = {}
         self._tripped_at_s: dict[str, float] = {}
         self._last_ids: dict[Group, tuple[int, int]] = {}  # epoch and id
         self._protected_at_s = -math.inf
-        self._serial = 0
 
     @property
     def set_points(self) -> tuple[SetPoint, ...]:
@@ -118,13 +118,15 @@ class Gate:
         """Record that a command was taken, so that it is not taken again."""
         self._last_ids[group] = epoch, command_id
 
-    def put_in_force(self, group: Group, actions: tuple[Action, ...], time_s: float) -> None:
+    def put_in_force(
+        self, group: Group, actions: tuple[Action, ...], time_s: float, first_serial: int
+    ) -> None:
+        self.next_serial = max(self.next_serial, first_serial + len(actions))
         if group == "protection" and actions:
             self._protected_at_s = time_s
-        for action in actions:
-            self._serial += 1
+        for serial, action in enumerate(actions, first_serial):
             key = action.element, action.quantity
             self._in_force.pop(key, None)
-            self._in_force[key] = SetPoint(action, self._serial)
+            self._in_force[key] = SetPoint(action, serial)
             if action.quantity == "trip":
                 self._tripped_at_s[action.element] = time_s

@@ -1,0 +1,53 @@
+"""`gridreflex compare`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gridreflex.cli.output import JsonFlag, print_json, print_table
+from gridreflex.runtime.places import find_running
+from gridreflex.system.shadows import compare_shadows
+
+
+def compare(
+    folder: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="DIR", help="A run's folder, ended or not. Default: the only one running."
+        ),
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Set each shadow controller's proposals beside the active one's, step by step."""
+    steps = compare_shadows((folder or find_running(None).out_dir) / "run.mcap")
+    if as_json:
+        print_json({"steps": [vars(step) for step in steps]})
+    elif not steps:
+        print("No shadow controller has made a proposal.")
+    else:
+        print_table(
+            [
+                "at s",
+                "active",
+                "moves MW",
+                "shadow",
+                "would move MW",
+                "apart MW",
+                "apart pu",
+                "furthest apart",
+            ],
+            [
+                (
+                    f"{step.at_s:.2f}",
+                    step.active,
+                    f"{step.active_mw:.2f}",
+                    step.shadow,
+                    f"{step.shadow_mw:.2f}",
+                    f"{step.apart_mw:.2f}",
+                    f"{step.apart_pu:.4f}",
+                    step.furthest,
+                )
+                for step in steps
+            ],
+        )

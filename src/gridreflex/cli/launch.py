@@ -1,0 +1,101 @@
+"""`gridreflex launch`"""
+
+import math
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gridreflex.cli.narrator import Narrator, print_summary
+from gridreflex.cli.output import JsonFlag, print_json, print_table
+from gridreflex.cli.running import SetOption, WithoutOption
+from gridreflex.errors import InputError, NoSolutionError
+from gridreflex.runtime.places import running_systems
+from gridreflex.runtime.supervisor import Assignment, Supervisor
+from gridreflex.system.deployment import case_digest, check_launch, choose_host, keyring_for
+from gridreflex.system.launch_file import bundled, load_launch, parse_assignments
+from gridreflex.system.results import prepare_folder, write_results
+
+_MAX_SPEED = 1000
+
+
+def launch(
+    source: Annotated[str | None, typer.Argument(metavar="NAME|FILE")] = None,
+    speed: Annotated[
+        str, typer.Option(metavar="1|N|max", help="Times real time, or lockstep.")
+    ] = "1",
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Default: runs/NAME-TIME.")
+    ] = None,
+    assignments: SetOption = None,
+    without: WithoutOption = None,
+    host: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Which of [hosts] this is.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Run a topology. With no argument, list the bundled ones."""
+    if source is None:
+        _list_bundled(as_json)
+        return
+    pace = _parse_speed(speed)
+    plan = load_launch(source, parse_assignments(assignments or ()), without or ())
+    host = choose_host(plan, host)
+    wirings = check_launch(plan, host, lockstep=pace is None)
+    keyring, keys_folder = keyring_for(plan, host)
+    folder = _claim(out, "-".join(filter(None, [plan.name, host])))
+    roles = {name: topic.role for item in wirings.values() for name, topic in item.inputs.items()}
+    assignment = Assignment(
+        plan, folder, pace, host, keyring, keys_folder, roles, case_digest(plan)
+    )
+    with Narrator(plan) as narrator:
+        supervisor = Supervisor(assignment, narrator)
+        supervisor.run()
+    summary = narrator.score.summary(_nodes(supervisor), supervisor.ended or "")
+    print_json(summary) if as_json else print_summary(summary, folder)
+    try:
+        write_results(folder, narrator.score, summary)
+    except (OSError, InputError) as error:
+        raise NoSolutionError(f"the results could not all be written: {error}") from None
+    if supervisor.failure:
+        raise NoSolutionError(supervisor.failure)
+
+
+def _list_bundled(as_json: bool) -> None:
+    rows = [(name, load_launch(path).description) for name, path in bundled().items()]
+    if as_json:
+        print_json({"scenarios": [{"name": name, "description": text} for name, text in rows]})
+    else:
+        print_table(["name", "what it shows"], rows)
+
+
+def _parse_speed(text: str) -> float | None:
+    if text.lower() == "max":
+        return None
+    try:
+        speed = float(text)
+    except ValueError:
+        speed = math.nan
+    if not 0 < speed <= _MAX_SPEED:
+        raise InputError(f"--speed {text}: give max, or a number above 0 and up to {_MAX_SPEED}")
+    return speed
+
+
+def _claim(out: Path | None, name: str) -> Path:
+    if out is None:
+        stem = f"runs/{name}-{time.strftime('%Y%m%d-%H%M%S')}"
+        names = (Path(f"{stem}-{number}" if number > 1 else stem) for number in range(1, 1000))
+        out = next(path for path in names if not path.exists())
+    if any(system.out_dir == out.resolve() for system in running_systems()):
+        raise InputError(f"{out}: a running system writes to this folder; choose another --out")
+    return prepare_folder(out)
+
+
+def _nodes(supervisor: Supervisor) -> list[dict[str, Any]]:
+    pids = {name: child.process.pid for name, child in supervisor.children.items()}
+    return [
+        {key: node.get(key) for key in ("name", "type", "host", "restarts", "malformed")}
+        | {"pid": pids.get(node["name"], node.get("pid"))}
+        for node in [*supervisor.node_statuses(), *supervisor.hosts.node_statuses()]
+    ]

@@ -1,0 +1,124 @@
+"""What a launch shows: the story as it happens, a live line of progress, and the summary."""
+
+import contextlib
+import queue
+import shutil
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import Any, Self
+
+from gridreflex.cli.output import print_table, printable
+from gridreflex.runtime.executor import Packet
+from gridreflex.runtime.launch import Launch
+from gridreflex.runtime.supervisor import Supervisor
+from gridreflex.system.score import Score
+
+_LIVE_S, _LOGGED_S = 0.2, 10.0  # between lines of progress on a terminal, and elsewhere
+_MAX_UNWRITTEN = 10_000
+
+
+class Narrator:
+    """Writes to standard error from a thread, so that a paused terminal cannot stall the run."""
+
+    def __init__(self, launch: Launch) -> None:
+        self.score = Score(launch, self._tell)
+        self._launch = launch
+        self._live = sys.stderr.isatty()
+        self._shown = 0.0
+        self._introduced = False
+        self._texts: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+        self._writer = threading.Thread(target=self._write, name="narrator", daemon=True)
+
+    def __enter__(self) -> Self:
+        self._writer.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._show("", end="")
+        self._texts.put(None)
+        self._writer.join(timeout=5)
+
+    def _write(self) -> None:
+        while (text := self._texts.get()) is not None:
+            with contextlib.suppress(OSError):
+                sys.stderr.write(text)
+                sys.stderr.flush()
+
+    def _show(self, line: str, end: str = "\n") -> None:
+        if self._texts.qsize() < _MAX_UNWRITTEN:
+            self._texts.put(("\r\x1b[K" if self._live else "") + printable(line) + end)
+
+    def _tell(self, time_s: float, label: str, sentence: str) -> None:
+        self._show(f"{_clock(time_s):>12}  {label:<8} {sentence}")
+
+    @property
+    def time_s(self) -> float | None:
+        return self.score.time_s
+
+    def observe(self, packet: Packet) -> None:
+        self.score.observe(packet)
+
+    def progress(self, supervisor: Supervisor) -> None:
+        if supervisor.begun and not self._introduced:
+            self._introduced, self._shown = True, time.monotonic()
+            names, folder = ", ".join(supervisor.children), supervisor.assignment.out_dir
+            self._show(
+                f"{self._launch.name}: {len(supervisor.children)} processes are running ({names})"
+            )
+            self._show(f"writing to {folder}")
+        missing = supervisor.hosts.missing()
+        due = time.monotonic() - self._shown >= (_LIVE_S if self._live else _LOGGED_S)
+        if due and (self._live or supervisor.begun or missing):
+            self._shown = time.monotonic()
+            if supervisor.begun:
+                line = self._progress_line(supervisor)
+            else:
+                line = f"waiting for {', '.join(missing)}" if missing else "starting the nodes"
+            if self._live:
+                self._show(line[: shutil.get_terminal_size().columns - 1], end="")
+            else:
+                self._show(line)
+
+    def _progress_line(self, supervisor: Supervisor) -> str:
+        score, duration_s = self.score, self._launch.run.duration_s
+        violations = len(score.findings.violations) if score.findings else 0
+        return (
+            f"[{supervisor.now_s:.1f}{f' of {duration_s:g}' if duration_s else ''} s] "
+            f"{score.frames_estimated} frames, {violations} violations, "
+            f"{score.commands['applied']} commands"
+        )
+
+
+def _clock(time_s: float) -> str:
+    """Real PMUs stamp their frames in UTC; a simulated plant counts from zero."""
+    if 1e8 < time_s < 1e11:
+        return time.strftime("%H:%M:%S", time.gmtime(time_s)) + f".{int(time_s % 1 * 1000):03d}"
+    return f"{time_s:.2f} s"
+
+
+def print_summary(summary: dict[str, Any], folder: Path) -> None:
+    frames, commands, latency = summary["frames"], summary["commands"], summary["latency_ms"]
+    left = [f"{item['kind']} of {item['element']}" for item in summary["violations_at_end"]]
+    trips = [trip["element"] for trip in summary["protection_trips"]]
+    cleared_at_s = summary["cleared_at_s"]
+    rows = {
+        "outcome": summary["outcome"] or "none: no measurements were judged",
+        "ended because": summary["ended"],
+        "cleared at": cleared_at_s is not None and _clock(cleared_at_s),
+        "violations left": ", ".join(left[:6]) + (f" and {len(left) - 6} more" if left[6:] else ""),
+        "redispatched": f"{summary['redispatched_mw']:.1f} MW",
+        "load shed": f"{summary['load_shed_mw']:.1f} MW",
+        "protection trips": ", ".join(trips),
+        "commands": f"{commands['applied']} applied, {commands['refused']} refused"
+        + (f", {commands['dry_run']} in dry run" if commands["dry_run"] else ""),
+        "frames": ", ".join(f"{count} {name}" for name, count in frames.items()),
+        "frame to estimate": latency["p50"] is not None
+        and f"{latency['p50']:.2f} ms median, {latency['p99']:.2f} ms p99",
+        "handovers": len(summary["handovers"]),
+        "restarts": sum(node["restarts"] or 0 for node in summary["nodes"]),
+        "results": folder,
+    }
+    print()
+    print_table([summary["name"], ""], [(label, value) for label, value in rows.items() if value])

@@ -1,0 +1,154 @@
+"""One process of one node, as the supervisor sees it."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from gridreflex.runtime.bus import Peer
+from gridreflex.runtime.executor import Packet
+from gridreflex.runtime.lockstep import TurnResult
+from gridreflex.runtime.loop import Loop, Socket
+from gridreflex.runtime.orders import Orders
+from gridreflex_msgs import codec
+
+_ONE_THREAD = "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"
+_STALE_HEALTH_S = 1.5
+
+
+class Child:
+    def __init__(self, orders: Orders, loop: Loop, socket: Socket) -> None:
+        self.orders, self.spec, self.instance = orders, orders.spec, orders.instance
+        self.hello: dict[str, Any] | None = None
+        self.known_outputs: set[str] = set()  # kept through restarts that never say hello
+        self.health: dict[str, Any] = {}
+        self.rates_per_s: dict[str, float] = {}
+        self.linked = self.running = self.ended = self.retiring = False
+        self.failure: str | None = None
+        self.bad_input = False
+        self.turn_result: TurnResult | None = None
+        self.barriers: dict[int, dict[str, int]] = {}
+        self.started = self.heard = time.monotonic()
+        self._counted = self.started, dict[str, int]()
+        self._loop, self._socket = loop, socket
+        self.log_path = Path(orders.out_dir, "logs", f"{self.spec.name}.log")
+        self._spawn()
+
+    def _spawn(self) -> None:
+        # The pipe closes when the process ends, which wakes the supervisor at once.
+        self._pipe, held = os.pipe()
+        try:
+            log = self.log_path.open("ab")
+        except OSError:
+            log = Path(os.devnull).open("ab")  # a full disk must not prevent a restart  # noqa: SIM115
+        with log:
+            # Its own session keeps Ctrl-C from it, so that the supervisor can stop it in order.
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "gridreflex.runtime.worker", self.instance],
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                env=dict.fromkeys(_ONE_THREAD, "1") | os.environ,
+                pass_fds=[held],
+                start_new_session=True,
+            )
+        os.close(held)
+        self._loop.watch(self._pipe, self._on_pipe_closed)
+        payload = codec.pack(self.orders.model_dump())
+        assert self.process.stdin
+        with contextlib.suppress(BrokenPipeError):
+            self.process.stdin.write(b"%d\n%s" % (len(payload), payload))
+            self.process.stdin.flush()
+
+    def _on_pipe_closed(self) -> None:
+        self._loop.watch(self._pipe, None)
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self.process.wait(0.05)
+
+    def send(self, op: str, **fields: Any) -> None:
+        self._socket.send_multipart([self.instance.encode(), codec.pack({"op": op, **fields})])
+
+    def hear(self, message: dict[str, Any]) -> None:
+        self.heard = now = time.monotonic()
+        match message["op"]:
+            case "hello":
+                self.hello, self.health = message, message["health"]
+                self.known_outputs = set(message["outputs"])
+            case "health":
+                self.health = message["health"]
+                (then, before), counts = self._counted, self.health["published"]
+                if now - then >= 1.0:
+                    self.rates_per_s = {
+                        topic: round((count - before.get(topic, 0)) / (now - then), 1)
+                        for topic, count in counts.items()
+                    }
+                    self._counted = now, counts
+            case "linked":
+                self.linked = True
+            case "barrier":
+                self.barriers[message["id"]] = message["published"]
+            case "turn":
+                packets, due_ns, reason = message["result"]
+                self.turn_result = TurnResult([Packet(*item) for item in packets], due_ns, reason)
+            case "failed":
+                self.failure, self.bad_input = message["text"], message["bad_input"]
+
+    @property
+    def outputs(self) -> dict[str, str]:
+        return dict(self.hello["outputs"]) if self.hello else {}
+
+    @property
+    def peer(self) -> Peer:
+        return Peer(self.instance, self.orders.endpoint, self.outputs)
+
+    @property
+    def details(self) -> dict[str, Any]:
+        return dict(self.health.get("details", {}))
+
+    @property
+    def cause_of_death(self) -> str:
+        code = self.process.returncode
+        ending = f"signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exit code {code}"
+        return self.failure or ending
+
+    def kill(self) -> None:
+        """End it and whatever it started, and release what it held."""
+        if self.ended:
+            return
+        self.ended, self.running = True, False
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.wait()
+        with contextlib.suppress(BrokenPipeError):
+            assert self.process.stdin
+            self.process.stdin.close()
+        self._loop.watch(self._pipe, None)
+        os.close(self._pipe)
+        Path(self.orders.endpoint.removeprefix("ipc://")).unlink(missing_ok=True)
+
+    def status(self) -> dict[str, Any]:
+        details = self.details
+        if not self.running:
+            health = "down" if self.ended else "starting"
+        elif self.orders.speed and time.monotonic() - self.heard > _STALE_HEALTH_S:
+            health = "silent"
+        else:
+            health = "ok" if self.health.get("healthy") else "no_data"
+        role = details.pop("role", None)
+        return {
+            "name": self.spec.name,
+            "type": self.spec.type,
+            "host": self.spec.host,
+            "pid": None if self.ended else self.process.pid,
+            "generation": self.orders.generation,
+            "role": role if health in ("ok", "no_data") else None,
+            "health": health,
+            "rates_per_s": self.rates_per_s,
+            "inputs": self.health.get("inputs", {}),
+            "malformed": self.health.get("malformed", 0),
+            "details": details,
+        }

@@ -1,0 +1,272 @@
+"""A node's process. It reads its orders on standard input and then obeys the supervisor."""
+
+import ctypes
+import logging
+import os
+import queue
+import signal
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import zmq
+
+from gridreflex.errors import InputError
+from gridreflex.runtime.bus import Arrival, Links, Outlet, Peer, Reader
+from gridreflex.runtime.executor import Environment, Executor, Packet
+from gridreflex.runtime.lockstep import Turn, take_turn
+from gridreflex.runtime.loop import Loop, waiting
+from gridreflex.runtime.orders import Orders
+from gridreflex.runtime.security import Doorkeeper
+from gridreflex.runtime.timers import Callback, to_ns
+from gridreflex_msgs import Delivery, codec
+
+T = TypeVar("T")
+
+_TICK_S = 0.05  # resends and health
+_HEALTH_S = 0.25
+_PR_SET_PDEATHSIG = 1
+
+
+class RealTime(Environment):
+    """The host's monotonic clock, scaled by the speed, and the bus."""
+
+    def __init__(self, loop: Loop, out_dir: Path, speed: float) -> None:
+        super().__init__(out_dir)
+        self.speed = speed
+        self.zero_ns: int | None = None  # on the monotonic clock
+        self.outlet: Outlet | None = None
+        self.jobs_open = 0
+        self._loop = loop
+        self._jobs: queue.SimpleQueue[Callback] = queue.SimpleQueue()
+        threading.Thread(target=self._work, name="background", daemon=True).start()
+
+    def clock_ns(self) -> int:
+        if self.zero_ns is None:
+            return 0
+        return max(0, int((time.monotonic_ns() - self.zero_ns) * self.speed))
+
+    def send(self, packet: Packet) -> None:
+        if self.outlet:
+            self.outlet.send(packet)
+        else:
+            self.sent.append(packet)  # from `start` or `open`; sent when the run begins
+
+    def run_background(self, work: Callable[[], T], done: Callable[[T], object]) -> None:
+        def finish(result: T) -> None:
+            self.jobs_open -= 1
+            done(result)
+
+        def job() -> None:
+            try:
+                result = work()
+            except BaseException as error:
+                self._loop.post(lambda failure=error: _raise(failure))  # type: ignore[misc]
+            else:
+                self._loop.post(lambda: finish(result))
+
+        self.jobs_open += 1
+        self._jobs.put(job)
+
+    def _work(self) -> None:
+        while True:
+            self._jobs.get()()
+
+    def watch(self, descriptor: int, callback: Callback | None) -> None:
+        self._loop.watch(descriptor, callback)
+
+    def post(self, callback: Callback) -> None:
+        self._loop.post(callback)
+
+
+def _raise(error: BaseException) -> None:
+    raise error
+
+
+class Worker:
+    def __init__(self, orders: Orders) -> None:
+        self._orders = orders
+        self._loop = Loop()
+        self._supervisor = self._loop.context.socket(zmq.DEALER)
+        self._supervisor.routing_id, self._supervisor.linger = orders.instance.encode(), 1000
+        self._supervisor.connect(orders.supervisor)
+        out_dir, speed = Path(orders.out_dir), orders.speed
+        self._real_time = RealTime(self._loop, out_dir, speed) if speed else None
+        self._environment = self._real_time or Environment(out_dir)
+        self._early: deque[Arrival] = deque(maxlen=4096)
+        self._barriers: list[dict[str, Any]] = []
+        self._running = self._halted = self._stopping = self._linking = False
+        self._ticked = self._reported = 0.0
+
+    def tell(self, op: str, **fields: Any) -> None:
+        self._supervisor.send(codec.pack({"op": op, **fields}))
+
+    def run(self) -> None:
+        orders = self._orders
+        self._executor = executor = Executor(
+            orders.launch, orders.spec, self._environment, orders.generation, orders.replaces
+        )
+        executor.open()
+        try:
+            self._join_bus()
+            self._loop.watch(self._supervisor, self._obey)
+            while not self._stopping:
+                self._loop.turn(self._time_to_wait_s())
+                self._after_turn()
+        finally:
+            executor.node.stop()
+
+    def _join_bus(self) -> None:
+        orders, executor = self._orders, self._executor
+        outputs = {name: str(topic.delivery) for name, topic in executor.outputs.items()}
+        self._outlet = Outlet(self._loop, orders.endpoint, outputs)
+        port = None
+        if orders.keyring and orders.host:
+            doorkeeper = Doorkeeper(self._loop, orders.keyring)
+            port = doorkeeper.listen(
+                self._outlet.socket, orders.host.address, orders.host.node_ports
+            )
+        reader = Reader(
+            orders.instance, self._deliver, executor.count_malformed, orders.keyring, orders.after
+        )
+        self._links = Links(self._loop, reader, frozenset(executor.inputs))
+        self.tell(
+            "hello",
+            port=port,
+            outputs=outputs,
+            inputs={name: item.optional for name, item in executor.inputs.items()},
+            health=executor.health(),
+        )
+
+    def _deliver(self, arrival: Arrival) -> None:
+        if self._running:
+            self._executor.deliver(arrival.packet.topic, arrival.header, arrival.envelope)
+            return
+        topic = arrival.packet.topic
+        if self._executor.inputs[topic].topic.delivery == Delivery.LATEST:
+            for old in [old for old in self._early if old.packet.topic == topic]:
+                self._early.remove(old)
+        self._early.append(arrival)
+
+    def _obey(self) -> None:
+        for (payload,) in waiting(self._supervisor):
+            match codec.unpack(payload):
+                case {"op": "turn", "turn": [time_ns, lost, packets]}:
+                    result = take_turn(self._executor, Turn(time_ns, lost, packets))
+                    self.tell("turn", result=result)
+                case {"op": "peers", "peers": peers}:
+                    for instance in self._links.update([Peer(*peer) for peer in peers]):
+                        self._executor.source_lost(instance)
+                    self._linking = not self._running
+                case {"op": "go", "zero_ns": zero_ns}:
+                    self._go(zero_ns)
+                case {"op": "barrier"} as barrier:
+                    self._barriers.append(barrier)
+                case {"op": "promote"}:
+                    self._executor.on_probation = False
+                case {"op": "halt"}:
+                    self._halted = True
+                case {"op": "stop"}:
+                    self.tell("health", health=self._executor.health())
+                    self._stopping = True
+
+    def _go(self, zero_ns: int) -> None:
+        assert self._real_time
+        self._real_time.zero_ns, self._real_time.outlet = zero_ns, self._outlet
+        self._running = True
+        while self._real_time.sent:
+            self._outlet.send(self._real_time.sent.pop(0))
+        while self._early:
+            self._deliver(self._early.popleft())
+
+    def _next_timer_ns(self) -> int | None:
+        due_ns, duration_s = self._executor.timers.next_due_ns, self._orders.launch.run.duration_s
+        if not self._running or self._halted or due_ns is None:
+            return None
+        return None if duration_s is not None and due_ns > to_ns(duration_s) else due_ns
+
+    def _time_to_wait_s(self) -> float:
+        if (due_ns := self._next_timer_ns()) is None:
+            return _TICK_S
+        return min(_TICK_S, (due_ns - self._environment.clock_ns()) / 1e9 / self._environment.speed)
+
+    def _after_turn(self) -> None:
+        executor, now = self._executor, time.monotonic()
+        if self._next_timer_ns() is not None:
+            executor.run_timers()
+        if self._running and executor.finish_reason and not self._halted:
+            self._halted = True
+            self.tell("finish", reason=executor.finish_reason)
+        if self._linking and self._links.confirmed():
+            self._linking = False
+            self.tell("linked")
+        if self._barriers:
+            self._pass_barriers(now)
+        if now - self._ticked >= _TICK_S:
+            self._ticked = now
+            self._outlet.tick()
+            self._links.tick()
+            if now - self._reported >= _HEALTH_S:
+                self._reported = now
+                self.tell("health", health=executor.health())
+
+    def _pass_barriers(self, now: float) -> None:
+        """Answer each barrier once all that was published before it has been dealt with."""
+        idle = not (self._real_time and self._real_time.jobs_open)
+        for barrier in list(self._barriers):
+            if now > barrier["deadline"] or (idle and self._links.caught_up(barrier["published"])):
+                self._barriers.remove(barrier)
+                streams = [
+                    name for name, topic in self._executor.outputs.items() if topic.per_frame
+                ]
+                published = {name: self._executor.published[name] for name in streams}
+                self.tell("barrier", id=barrier["id"], published=published)
+
+    def close(self) -> None:
+        self._loop.close()
+
+
+def _die_with_supervisor() -> None:
+    """The kernel sees to it on Linux, even if this process is frozen. Elsewhere a thread does."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+    def wait_for_end_of_input() -> None:
+        os.read(sys.stdin.fileno(), 1)
+        os._exit(1)
+
+    threading.Thread(target=wait_for_end_of_input, name="lifeline", daemon=True).start()
+
+
+def main() -> int:
+    logging.basicConfig(
+        format="%(asctime)s %(levelname)s %(name)s: %(message)s", level=logging.INFO
+    )
+    size = int(sys.stdin.buffer.readline())
+    orders = Orders.model_validate(codec.unpack(sys.stdin.buffer.read(size)))
+    _die_with_supervisor()
+    # Background work gives the interpreter back soon, so that messages do not wait behind it.
+    sys.setswitchinterval(0.001)
+    worker = Worker(orders)
+    try:
+        worker.run()
+    except Exception as error:
+        logging.exception("%s failed", orders.instance)
+        bad_input = isinstance(error, InputError)
+        text = str(error) if bad_input else f"{type(error).__name__}: {error}"
+        worker.tell("failed", text=text[:2000], bad_input=bad_input)
+        return 1
+    finally:
+        worker.close()
+    return 0
+
+
+if __name__ == "__main__":
+    status = main()
+    logging.shutdown()
+    sys.stdout.flush()
+    os._exit(status)  # a solver may still be running on the background thread

@@ -1,0 +1,95 @@
+"""Sets shadow controllers' proposals beside the active one's commands, from a recording."""
+
+import contextlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gridreflex.grid import Network
+from gridreflex.runtime.recording import read_recording, recorded_launch
+from gridreflex.system.grid import network_of
+from gridreflex_msgs import Command, GridState, MalformedMessageError, decode, topics
+
+Moves = dict[
+    tuple[str, str], float
+]  # by element and quantity: the set-point less the present value
+
+
+@dataclass(frozen=True)
+class Step:
+    at_s: float
+    active: str | None  # None if it commanded nothing at this step
+    shadow: str
+    active_mw: float  # all moves of power, up and down
+    shadow_mw: float
+    apart_mw: float  # the sum of the differences between the two
+    apart_pu: float  # the largest difference between voltage set-points
+    furthest: str | None  # the element on whose power they differ most
+
+
+def compare_shadows(recording: Path) -> list[Step]:
+    """One step for each shadow's proposal, beside the active command nearest to it in time."""
+    network = network_of(recorded_launch(recording))
+    state: GridState | None = None
+    shed_mw: dict[str, float] = {}
+    active: list[tuple[str, Command, Moves]] = []
+    shadows: list[tuple[str, Command, Moves]] = []
+    names = topics.STATE.name, topics.COMMANDS.name, topics.ACTUATION.name
+    for topic, _, payload in read_recording(recording, names):
+        with contextlib.suppress(MalformedMessageError):
+            header, message = decode(payload, topics.BY_NAME[topic].message)
+            if isinstance(message, GridState):
+                state = message if message.valid else state
+            elif not isinstance(message, Command):
+                actions = (point.action for point in message.set_points)
+                shed_mw = {a.element: a.value for a in actions if a.quantity == "shed_mw"}
+            elif state and message.group != "damping":
+                moves = _moves(message, state, shed_mw, network)
+                (active if message.epoch else shadows).append((header.source, message, moves))
+    return [_step(*proposal, active) for proposal in shadows]
+
+
+def _moves(
+    command: Command, state: GridState, shed_mw: dict[str, float], network: Network
+) -> Moves:
+    moves = {}
+    for action in command.actions:
+        with contextlib.suppress(ValueError, IndexError):  # the sink would refuse it
+            element = network.find(action.element)
+            name = network.name_of(element)
+            if action.quantity == "p_mw":
+                present = state.gen_p_mw[element.row]
+            elif action.quantity == "v_pu":
+                present = abs(state.voltage_pu[network.generators.bus[element.row]])
+            else:
+                present = shed_mw.get(name, 0.0)
+            moves[name, action.quantity] = float(np.nan_to_num(action.value - present))
+    return moves
+
+
+def _step(
+    shadow: str, proposal: Command, proposed: Moves, active: list[tuple[str, Command, Moves]]
+) -> Step:
+    def distance_s(entry: tuple[str, Command, Moves]) -> float:
+        return abs(entry[1].time_s - proposal.time_s)
+
+    reach_s = (proposal.expires_at_s - proposal.time_s) / 2
+    near = [
+        entry
+        for entry in active
+        if entry[1].group == proposal.group and distance_s(entry) < reach_s
+    ]
+    name, _, made = min(near, key=distance_s) if near else (None, None, {})
+    apart = {key: abs(proposed.get(key, 0.0) - made.get(key, 0.0)) for key in proposed | made}
+    power = {key: value for key, value in apart.items() if key[1].endswith("_mw")}
+    return Step(
+        at_s=proposal.time_s,
+        active=name,
+        shadow=shadow,
+        active_mw=sum(abs(made.get(key, 0.0)) for key in power),
+        shadow_mw=sum(abs(proposed.get(key, 0.0)) for key in power),
+        apart_mw=sum(power.values()),
+        apart_pu=max((value for key, value in apart.items() if key[1] == "v_pu"), default=0.0),
+        furthest=max(power, key=power.__getitem__)[0] if any(power.values()) else None,
+    )
