@@ -20,9 +20,17 @@ _COMMANDS = {
     "remove": "changes:remove",
     "compare": "compare:compare",
     "keys": "keys:keys",
+    "inject": "inject:inject",
+    "report": "report:report",
+    "decode": "decode:decode",
+    "map": "map:draft_map",
+    "modes": "modes:modes",
     "place": "place:place",
     "flow": "flow:flow",
-    "study": "study:app",
+    "remedy": "remedy:remedy",
+    "screen": "screen:screen",
+    "boundaries": "boundaries:boundaries",
+    "study": "studies:app",
 }
 
 
