@@ -50,6 +50,10 @@ class Network:
         return np.bincount(self.generators.bus, values, len(self.buses)).astype(np.float64)
 
     def with_buses(self, **columns: ArrayLike) -> "Network":
+        if "shunt_mvar" in columns:  # where nothing switches, the range follows the shunt
+            low, high = self.buses.shunt_min_mvar, self.buses.shunt_max_mvar
+            columns.setdefault("shunt_min_mvar", np.where(low < high, low, np.inf))
+            columns.setdefault("shunt_max_mvar", np.where(low < high, high, -np.inf))
         return replace(self, buses=replace(self.buses, **columns))  # type: ignore[arg-type]
 
     def with_generators(self, **columns: ArrayLike) -> "Network":

@@ -63,7 +63,11 @@ class _Table:
 
 @dataclass(frozen=True, eq=False)
 class Buses(_Table):
-    """Shunts are at 1 pu: `shunt_mw` is consumed and `shunt_mvar` injected, as in MATPOWER."""
+    """Shunts are at 1 pu: `shunt_mw` is consumed and `shunt_mvar` injected, as in MATPOWER.
+
+    Switching can take `shunt_mvar` from `shunt_min_mvar` to `shunt_max_mvar`. All three are equal
+    where nothing switches, which is the default.
+    """
 
     id: Ints = _column(np.int64)
     kind: Ints = _column(np.int64)
@@ -79,6 +83,15 @@ class Buses(_Table):
     area: Ints = _column(np.int64, 1)
     zone: Ints = _column(np.int64, 1)
     name: Texts = _column(np.str_, "")
+    shunt_min_mvar: Floats = _column(np.float64, np.inf)
+    shunt_max_mvar: Floats = _column(np.float64, -np.inf)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, widen in (("shunt_min_mvar", np.minimum), ("shunt_max_mvar", np.maximum)):
+            limit = widen(getattr(self, name), self.shunt_mvar)
+            limit.flags.writeable = False
+            object.__setattr__(self, name, limit)
 
     @property
     def in_service(self) -> Bools:
@@ -111,6 +124,8 @@ class Generators(_Table):
     cost: Floats | None = _matrix()  # rows of MATPOWER's gencost
     reactive_cost: Floats | None = _matrix()
     matpower_columns: Floats | None = _matrix()  # PC1 to APF
+    unit_id: Texts = _column(np.str_, "")  # PSS/E's machine id, in capitals, with no blanks
+    source_impedance_pu: Complexes = _column(np.complex128, 0j)  # on `base_mva`; 0: not stated
 
 
 @dataclass(frozen=True, eq=False)
