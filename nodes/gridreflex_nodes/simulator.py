@@ -43,7 +43,7 @@ class Simulator(Node):
         self._agenda.sort(key=lambda entry: entry[0])
         self._carried_out: set[SetPoint] = set()
         self._rating_mva = self.network.branches.rating_mva
-        self._resuming = self._executor.generation > 1
+        self._resuming = self.generation > 1
         self._first_tick_s: float | None = None
         self._states = self.publisher(topics.PLANT)
         self._story = self.publisher(topics.PLANT_EVENTS)
