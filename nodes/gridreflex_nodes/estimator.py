@@ -1,11 +1,66 @@
 """Turns each frame of phasors into an estimate of the grid's state."""
 
-from gridreflex.estimation.estimator import StateEstimator
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from gridreflex.estimation import StateEstimator
+from gridreflex.runtime.node import NodeSettings
 from gridreflex.system.node import Node
-from gridreflex_msgs import topics
+from gridreflex_msgs import GridState, PhasorFrame, topics
+
+_PATIENCE_S = 1.0  # for which a status may lag its currents, or an estimate be doubtful, unremarked
 
 
 class Estimator(Node):
+    """Publishes one estimate for each frame, and keeps an alarm raised for what it distrusts."""
+
+    class Settings(NodeSettings):
+        tve_pct: float = Field(0.1, ge=0.001, le=10)
+        zero_injections: bool = True
+        recover_s: float = Field(1.0, ge=0, le=86_400)
+
     def start(self) -> None:
-        estimator, states = StateEstimator(self.network), self.publisher(topics.STATE)
-        self.guard(self.subscribe(topics.FRAMES, lambda f: states.publish(estimator.update(f))))
+        self._states = self.publisher(topics.STATE)
+        self._since_s: dict[tuple[str, str], float] = {}
+        self._details: dict[str, Any] = {}
+        self.guard(self.subscribe(topics.FRAMES, self._on_frame))
+
+    def open(self) -> None:
+        settings = self.settings
+        self._estimator = StateEstimator(
+            self.network,
+            tve_pct=settings.tve_pct,
+            zero_injections=settings.zero_injections,
+            recover_s=settings.recover_s,
+        )
+        self._estimator.prepare()
+
+    def _on_frame(self, frame: PhasorFrame) -> None:
+        state = self._estimator.update(frame)
+        self._states.publish(state)
+        self._keep_alarms(state)
+        self._details = {
+            "unobservable_buses": int(np.count_nonzero(np.isnan(state.voltage_pu))),
+            "suspects": list(state.suspects),
+            "assumed_tve_pct": round(self._estimator.tve_pct, 3),
+        }
+
+    def _keep_alarms(self, state: GridState) -> None:
+        estimator = self._estimator
+        texts = {("bad_data", name): text for name, text in estimator.bad_data().items()}
+        for name in estimator.overruled():
+            texts["breaker_status", name] = f"{name}: the phasors contradict its reported status"
+        if not state.valid:
+            texts["invalid_estimate", ""] = f"no valid estimate: {estimator.doubt}"
+        for key in sorted(self._since_s.keys() - texts.keys()):
+            del self._since_s[key]
+            self.clear_alarm(*key)
+        for (kind, element), text in texts.items():
+            lasted_s = abs(state.time_s - self._since_s.setdefault((kind, element), state.time_s))
+            if kind == "bad_data" or lasted_s >= _PATIENCE_S:
+                self.alarm(kind, text, element)
+
+    def status(self) -> dict[str, Any]:
+        return super().status() | self._details

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gridreflex.assessment.exceedance import Exceedance, NoiseGauge
+from gridreflex.assessment.exceedance import Exceedance
+from gridreflex.estimation.noise import NoiseGauge
 from gridreflex.grid import Element, ElementKind, Network, admittances, loading_mva
 from gridreflex.grid.tables import Bools, Floats
 from gridreflex_msgs import Detection, GridState
@@ -123,7 +124,8 @@ class GridMonitor:
     ) -> list[Detection]:
         test, (values, limits) = self._limits[kind], self._readings[kind]
         detections = []
-        for row in test.update(time_s, excess, noise).tolist():
+        ceiling = limits if kind == "overload" else None
+        for row in test.update(time_s, excess, noise, ceiling).tolist():
             detection = Detection(
                 time_s=time_s,
                 kind=kind,

@@ -1,38 +1,239 @@
-"""Linear weighted least squares on phasors."""
+"""From a frame of phasors to the grid's state: topology, least squares and bad data in turn."""
+
+import math
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from gridreflex.grid import Network, admittances
+from gridreflex.estimation.breakers import LIVE_VOLTAGE_PU, Breakers
+from gridreflex.estimation.consistency import ConsistencyTest
+from gridreflex.estimation.diagnosis import (
+    Cause,
+    Diagnosis,
+    channel_cause,
+    switch_cause,
+    with_causes,
+)
+from gridreflex.estimation.generators import GeneratorTracker
+from gridreflex.estimation.hidden_outages import HiddenOutages
+from gridreflex.estimation.least_squares import Fit, LeastSquares
+from gridreflex.estimation.model import MeasurementModel
+from gridreflex.estimation.observability import unsupplied_buses
+from gridreflex.estimation.suspects import Suspects
+from gridreflex.grid import ElementKind, Network
+from gridreflex.grid.tables import Bools, Complexes, Ints
 from gridreflex_msgs import GridState, PhasorFrame
+
+_CAUSES_PER_FRAME = 4  # any others are found in the next frames, which are invalid until then
+_RECHECKS_PER_FRAME = 8
+_DEAD_VOLTAGE_PU = 0.02
+_INCREDIBLE_PU = 1.5
+_ABSURD_VOLTAGE_PU, _ABSURD_CURRENT_PU = 3.0, 1e6
+_FREQUENCY_BAND = 0.2  # of nominal; a reading outside it is a dropout
+_FREQUENCY_SAMPLE = 500  # readings, which are plenty for a median
+_LONGEST_STEP_S = 0.25  # over which the phasors' rotation still tells the frequency
 
 
 class StateEstimator:
-    """Factorises once for each topology. Needs a PMU at every bus."""
+    """Feed it frames in order. `tve_pct` is the least noise assumed; more is learnt.
 
-    def __init__(self, network: Network) -> None:
-        self._network = network
-        self._closed = np.zeros(0, bool)
+    A suspect that has failed twice is taken back after fitting again for `recover_s`.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        *,
+        tve_pct: float = 0.1,
+        zero_injections: bool = True,
+        recover_s: float = 1.0,
+    ) -> None:
+        self._network, self._model = network, MeasurementModel(network)
+        model = self._model
+        self._solver, self._test = LeastSquares(model), ConsistencyTest(tve_pct)
+        self._breakers, self._hidden = Breakers(model), HiddenOutages(model)
+        self._generators = GeneratorTracker(self._solver)
+        self._suspects = Suspects(self._solver, self._test, recover_s)
+        self._plausible = np.full(model.rows, _ABSURD_CURRENT_PU)
+        self._plausible[model.voltages] = np.where(network.buses.in_service, _ABSURD_VOLTAGE_PU, -1)
+        if not zero_injections:
+            self._plausible[model.injections] = -1
+        self._last: Fit | None = None  # the last that passed
+        self._last_s = math.nan
+        self._supply: tuple[Bools, Bools, Bools] | None = None
+        self._never_supplied = self._unsupplied(network.active_branches, network.active_generators)
+        #: Why the last estimate was invalid; empty if it was valid.
+        self.doubt = ""
+
+    def prepare(self) -> None:
+        """Compile the numerical loops now, so that no frame waits for that."""
+        rows = self._model.rows
+        fit = self._solver.fit(np.zeros(rows, complex), np.ones(rows, bool), self._breakers.closed)
+        self._solver.normalised_squares(fit)
+
+    @property
+    def tve_pct(self) -> float:
+        """The noise that the tests for bad data now assume."""
+        return 100 * math.sqrt(self._test.variance)
+
+    def bad_data(self) -> dict[str, str]:
+        """For each element that is confirmed faulty and left out, a sentence that says so."""
+        return self._suspects.confirmed()
+
+    def overruled(self) -> list[str]:
+        """The branches and generators that are not in the state last reported of them."""
+        tables = (
+            (ElementKind.BRANCH, self._breakers.reported, self._breakers.closed),
+            (ElementKind.GEN, self._generators.reported, self._generators.in_service),
+        )
+        return [
+            self._model.name(kind, row)
+            for kind, status, believed in tables
+            for row in np.flatnonzero(status == ~believed).tolist()
+        ]
 
     def update(self, frame: PhasorFrame) -> GridState:
-        network, closed = self._network, frame.branch_closed == 1
-        z = np.concatenate([frame.voltage_pu, frame.from_current_pu, frame.to_current_pu])
-        if not np.array_equal(closed, self._closed):
-            y = admittances(network.with_branches(in_service=closed))
-            h = sparse.vstack([sparse.eye_array(len(network.buses)), y.from_end, y.to_end]).tocsr()
-            weights = 1 / np.fmax(np.abs(z), 0.1) ** 2
-            self._closed, self._hw = closed, h.conj().T @ sparse.diags_array(weights)
-            self._lu = splu((self._hw @ h).tocsc())
-        voltage = self._lu.solve(self._hw @ np.nan_to_num(z))
-        output = voltage[network.generators.bus] * frame.gen_current_pu.conj() * network.base_mva
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self._update(frame)
+
+    def _update(self, frame: PhasorFrame) -> GridState:
+        breakers, closed_before = self._breakers, self._breakers.closed
+        gen_current = frame.gen_current_pu
+        gen_current = np.where(np.abs(gen_current) < _ABSURD_CURRENT_PU, gen_current, np.nan)
+        self._generators.observe(frame.gen_closed, gen_current)
+        measured = self._model.measurements(frame, self._generators.maybe_running)
+        magnitude = np.abs(measured)
+        heard = magnitude <= self._plausible
+        magnitude[~heard] = np.nan
+        usable = self._suspects.usable(heard)
+        self._solver.weigh(magnitude)
+        breakers.observe(frame.branch_closed, magnitude, usable)
+
+        fit = self._explained(self._solver.fit(measured, usable, breakers.closed), frame.time_s)
+        if (passed := self._test.passes(fit)) and len(hidden := self._hidden.update(fit)):
+            breakers.switch(hidden)
+            fit = self._solver.fit(measured, fit.usable, breakers.closed)
+            passed = self._test.passes(fit)
+        self.doubt = self._doubt(fit, passed)
+        state = self._state(frame, fit, heard, gen_current)
+        if not np.array_equal(closed_before, breakers.closed):
+            self._suspects.on_switching()
+        if state.valid:
+            self._test.learn(fit)
+            self._suspects.probe(frame.time_s, heard, fit, lambda f: self._diagnose(f).causes)
+            self._last, self._last_s = fit, frame.time_s
+        return state
+
+    def _explained(self, fit: Fit, time_s: float) -> Fit:
+        """Correct the topology and leave out bad data until the fit passes, if it can."""
+        passes = self._test.passes
+        # With no residual to back it, a zero must last: a swing can take a current through zero.
+        if len(self._breakers.interrupted()):
+            fit = self._switched(fit, self._breakers.interrupted(2 if passes(fit) else 1), time_s)
+        for _ in range(_CAUSES_PER_FRAME):
+            if passes(fit):
+                break
+            found = self._diagnose(fit)
+            if found.explained < 0.5 and (noise := self._test.widespread(found.normalised_squares)):
+                if not self._test.widen(noise):
+                    break
+            elif not found.causes:
+                break
+            elif (branch := found.causes[0].switched_branch) is None:
+                fit = self._without(fit, found.causes, time_s)
+            else:
+                fit = self._switched(fit, np.array([branch]), time_s)
+        return fit
+
+    def _diagnose(self, fit: Fit) -> Diagnosis:
+        last = self._last.voltage_pu if self._last else np.full_like(fit.voltage_pu, np.nan)
+        return Diagnosis(self._solver, self._test, fit, self._breakers.switchable(), last)
+
+    def _switched(self, fit: Fit, branches: Ints, time_s: float) -> Fit:
+        """Switch the branches, but keep closed any whose zero current has another explanation."""
+        breakers = self._breakers
+        breakers.switch(branches)
+        fit = self._solver.fit(fit.measured, fit.usable, breakers.closed)
+        for branch in branches[~breakers.closed[branches]][:_RECHECKS_PER_FRAME].tolist():
+            if not fit.observable[self._model.end_bus[:, branch]].all():
+                continue
+            closed = with_causes(self._solver, fit, [switch_cause(self._model, branch)])
+            if self._test.passes(closed) and not self._test.prefers(fit, closed):
+                breakers.accept_idle(branch)
+            elif (row := breakers.lone_zero_that_lies(branch, fit, self._last)) is not None:
+                closed = self._without(closed, [channel_cause(self._model, row)], time_s)
+            else:
+                continue
+            breakers.switch(np.array([branch]))
+            fit = closed
+        return fit
+
+    def _without(self, fit: Fit, causes: list[Cause], time_s: float) -> Fit:
+        cleaned = with_causes(self._solver, fit, causes)
+        self._suspects.add(causes, fit.redundancy - cleaned.redundancy, time_s)
+        self._breakers.distrust(cleaned.usable)
+        return cleaned
+
+    def _doubt(self, fit: Fit, passed: bool) -> str:
+        if not fit.observable.any():
+            return "no bus is observable"
+        if not passed:
+            return "the measurements do not fit the case"
+        if (np.abs(fit.voltage_pu[~fit.used[self._model.voltages]]) > _INCREDIBLE_PU).any():
+            return "an unmeasured voltage comes out impossibly high"
+        if len(self._breakers.interrupted()) or self._hidden.pending:
+            return "a branch may have switched"
+        return ""
+
+    def _state(
+        self, frame: PhasorFrame, fit: Fit, heard: Bools, gen_current: Complexes
+    ) -> GridState:
+        distrusted = (heard & ~fit.usable)[self._model.voltages]
+        output = self._generators.outputs_mva(
+            fit, frame.gen_closed, gen_current, distrusted, sound=not self.doubt
+        )
+        in_service = self._generators.in_service
         return GridState(
             time_s=frame.time_s,
-            voltage_pu=voltage,
+            voltage_pu=np.where(self._dead(fit, in_service), 0j, fit.voltage_pu),
             gen_p_mw=output.real,
             gen_q_mvar=output.imag,
-            gen_in_service=frame.gen_closed == 1,
-            branch_in_service=closed,
-            frequency_hz=float(np.nanmedian(frame.frequency_hz)),
-            valid=bool(np.isfinite(z).all()),
+            gen_in_service=in_service,
+            branch_in_service=fit.closed,
+            frequency_hz=self._frequency_hz(frame, fit),
+            valid=not self.doubt,
+            suspects=self._suspects.names(),
         )
+
+    def _dead(self, fit: Fit, gen_in_service: Bools) -> Bools:
+        """Estimated near zero; or unobservable, and cut off from all that is known to be live."""
+        vm = np.abs(fit.voltage_pu)
+        dead = (vm < _DEAD_VOLTAGE_PU) | ~self._network.buses.in_service
+        if fit.observable.all():
+            return np.asarray(dead)
+        cut_off = self._unsupplied(fit.closed, gen_in_service) & ~self._never_supplied
+        if len(live := np.flatnonzero(cut_off & (vm > LIVE_VOLTAGE_PU))):
+            cut_off &= unsupplied_buses(self._model, fit.closed, live)
+        return np.asarray(dead | (cut_off & ~fit.observable))
+
+    def _unsupplied(self, closed: Bools, gen_in_service: Bools) -> Bools:
+        known = self._supply
+        if not (
+            known and np.array_equal(known[0], closed) and np.array_equal(known[1], gen_in_service)
+        ):
+            sources = self._network.generators.bus[gen_in_service]
+            known = closed, gen_in_service, unsupplied_buses(self._model, closed, sources)
+        self._supply = known
+        return known[2]
+
+    def _frequency_hz(self, frame: PhasorFrame, fit: Fit) -> float:
+        """The PMUs' median or, if none reports one, the rate at which the phasors turn."""
+        nominal_hz, readings = self._network.frequency_hz, frame.frequency_hz
+        readings = readings[np.abs(readings - nominal_hz) < _FREQUENCY_BAND * nominal_hz]
+        if len(readings):
+            readings = readings[:: 1 + len(readings) // _FREQUENCY_SAMPLE]
+            return float(np.partition(readings, len(readings) // 2)[len(readings) // 2])
+        step_s = frame.time_s - self._last_s
+        if self._last is None or not 0 < step_s <= _LONGEST_STEP_S:
+            return math.nan
+        turn = np.nansum(fit.voltage_pu * self._last.voltage_pu.conj())
+        return nominal_hz + float(np.angle(turn)) / (math.tau * step_s) if turn else math.nan

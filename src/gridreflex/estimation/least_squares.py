@@ -1,0 +1,166 @@
+"""Weighted least squares whose factors follow changes of channels, weights and topology."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from gridreflex.estimation.model import MeasurementModel
+from gridreflex.estimation.observability import observable_buses
+from gridreflex.grid.tables import Bools, Complexes, Floats, Ints
+
+# A row's error is the total vector error times its scale: its magnitude, but no less than these.
+_VOLTAGE_SCALE_PU = 1.0
+_CURRENT_SCALE_PU = 0.05
+# Nor less than this share of its admittance. No row then outweighs a voltage by over 1e9, which
+# keeps the normal equations good to about 1e-7 pu however small an impedance is.
+_SCALE_PER_ADMITTANCE = 3e-5
+_REWEIGH_BELOW, _REWEIGH_ABOVE = 0.6, 1.2  # of the scale in use
+_LEAST_PIVOT = 1e-4  # a bus known a hundred times worse than a PMU would measure it
+_LEAST_REDUNDANCY = 1e-6  # below which a row is critical: nothing checks it
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Squares are weighted residuals, in units of the squared total vector error."""
+
+    measured: Complexes
+    usable: Bools
+    closed: Bools
+    used: Bools
+    observable: Bools
+    voltage_pu: Complexes  # NaN where unobservable
+    fitted: Complexes  # meaningless in rows that touch an unobservable bus
+    squares: Floats
+    chi_square: float
+    redundancy: int  # phasors used, less voltages estimated
+
+
+def _transposed(major: Ints, minor: Ints, size: int) -> tuple[Any, Any, Any]:
+    """For each minor index in turn: the major index and the position of each of its entries."""
+    order = np.argsort(minor, kind="stable")
+    start = np.searchsorted(minor[order], np.arange(size + 1))
+    return _indices(start), _indices(major[order]), _indices(order)
+
+
+def _indices(values: Any) -> Any:
+    return values.astype(np.uint32)  # unsigned, so that compiled loops test for no negative index
+
+
+class LeastSquares:
+    """Orders and analyses once. A change recomputes only the columns of L that it reaches."""
+
+    def __init__(self, model: MeasurementModel) -> None:
+        from gridreflex.estimation import kernels  # numba takes half a second to import
+
+        self.model, self._kernels = model, kernels
+        self._analyse()
+        n = len(self._place)
+        self._floor = np.full(model.rows, _CURRENT_SCALE_PU)
+        self._floor[model.voltages] = _VOLTAGE_SCALE_PU
+        largest = _SCALE_PER_ADMITTANCE * np.abs(model.coefficients(model.closable))
+        np.maximum.at(self._floor, model.entry_row, largest)
+        self._scale = self._floor.copy()
+        self._low, self._high = _REWEIGH_BELOW * self._scale, _REWEIGH_ABOVE * self._scale
+        self._weight = np.zeros(model.rows)
+        self._dirty, self._work = np.ones(n, bool), np.zeros(n, np.complex128)
+        self._usable = self._closed = self._used = self._observable = np.zeros(0, bool)
+        self._coefficients = np.zeros(len(model.entry_row), np.complex128)
+        self._reweighed = True
+
+    def _analyse(self) -> None:
+        """A minimum-degree order and L's pattern, from a harmless matrix with G's pattern."""
+        model, n = self.model, len(self.model.shunt)
+        entries = np.ones(len(model.entry_row)), model.entry_bus, model.row_start
+        pattern = sparse.csr_array(entries, shape=(model.rows, n))
+        links: Any = pattern.T @ pattern
+        dominant = (sparse.diags_array(links.sum(axis=0) + 1e-3) - links).tocsc()
+        lu = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        lower = lu.L.tocsc().sorted_indices()
+        self._place = lu.perm_c.astype(np.int64)
+        column = self._place[model.entry_bus]
+        self._entry_order = np.lexsort((column, model.entry_row))
+        column = column[self._entry_order]
+        self._h = _indices(model.row_start), _indices(column), np.zeros(len(column), np.complex128)
+        self._h_by_column = _transposed(model.entry_row, column, n)
+        # A row's other columns are ancestors of its first, so marking that one is enough.
+        self._first_column = np.append(column, 0)[model.row_start[:-1]]
+        values = np.zeros(lower.nnz, np.complex128)
+        self._factor = _indices(lower.indptr), _indices(lower.indices), values
+        l_column = np.repeat(np.arange(n), np.diff(lower.indptr))
+        self._factor_by_row = _transposed(l_column, lower.indices.astype(np.int64), n)
+
+    def weigh(self, magnitude: Floats) -> None:
+        """Follow the phasors' magnitudes, in steps, so that a steady grid changes no weight."""
+        scale = np.maximum(magnitude, self._floor)
+        rows = np.flatnonzero((scale < self._low) | (scale > self._high))
+        if len(rows):
+            self._scale[rows], self._reweighed = scale[rows], True
+            self._low[rows] = _REWEIGH_BELOW * scale[rows]
+            self._high[rows] = _REWEIGH_ABOVE * scale[rows]
+
+    def fit(self, measured: Complexes, usable: Bools, closed: Bools) -> Fit:
+        """Estimate from the usable rows. The masks are kept, so they must not be changed later."""
+        self._prepare(usable, closed)
+        rows, state = self.model.rows, np.zeros(len(self._place), np.complex128)
+        fitted, squares = np.empty(rows, np.complex128), np.empty(rows)
+        self._kernels.solve(self._h, self._factor, self._weight, measured, state, fitted, squares)
+        voltage, used, observable = state[self._place], self._used, self._observable
+        voltage[~observable] = np.nan
+        redundancy = int(np.count_nonzero(used) - np.count_nonzero(observable))
+        total = float(squares.sum())
+        return Fit(
+            measured, usable, closed, used, observable, voltage, fitted, squares, total, redundancy
+        )
+
+    def normalised_squares(self, fit: Fit) -> Floats:
+        """Each squared residual over its own variance. NaN for unused and critical rows."""
+        self._prepare(fit.usable, fit.closed)
+        variance, inverse = np.zeros(self.model.rows), np.zeros_like(self._factor[2])
+        place = np.full(len(self._place), -1)
+        self._kernels.row_variances(
+            self._h, self._h_by_column, self._factor, inverse, place, variance
+        )
+        share = 1 - self._weight * variance
+        return fit.squares / np.where(fit.used & (share > _LEAST_REDUNDANCY), share, np.nan)
+
+    def determined_rows(self, fit: Fit) -> Bools:
+        """The rows, measured or not, whose fitted values rest on observable buses alone."""
+        self._prepare(fit.usable, fit.closed)
+        return self._within(fit.observable)
+
+    def _within(self, observable: Bools) -> Bools:
+        model, rows = self.model, np.ones(self.model.rows, bool)
+        if not observable.all():
+            rows[model.entry_row[~observable[model.entry_bus] & (self._coefficients != 0)]] = False
+        return rows
+
+    def _prepare(self, usable: Bools, closed: Bools) -> None:
+        model, switched = self.model, not np.array_equal(closed, self._closed)
+        if not (switched or self._reweighed) and np.array_equal(usable, self._usable):
+            return
+        if switched or not len(self._usable):
+            coefficients = model.coefficients(closed)
+            changed = model.entry_row[coefficients != self._coefficients]
+            self._dirty[self._first_column[changed]] = True
+            self._coefficients, self._h[2][:] = coefficients, coefficients[self._entry_order]
+        self._usable, self._closed, self._reweighed = usable, closed, False
+        rows, barred = model.applicable(usable, closed), None
+        while True:
+            self._observable = observable_buses(model, self._coefficients, rows, barred)
+            self._used = rows & self._within(self._observable)
+            weak = self._refactorise() & self._observable & ~rows[model.voltages]
+            if not weak.any():
+                return
+            barred = weak if barred is None else barred | weak
+
+    def _refactorise(self) -> Bools:
+        """Return the buses whose pivots were too small."""
+        weight = self._used / self._scale**2
+        self._dirty[self._first_column[weight != self._weight]] = True
+        self._weight = weight
+        structure = self._h, self._h_by_column, self._factor, self._factor_by_row
+        self._kernels.factorise(*structure, weight, self._dirty, _LEAST_PIVOT, self._work)
+        return np.asarray(self._dirty[self._place])
