@@ -177,3 +177,11 @@ def test_noise_is_smoothed_without_lagging_a_ramp_or_hiding_a_jump():
     anchored = measured(np.zeros(30), {("gen:1", "p_mw"): 0.01, ("gen:4", "p_mw"): 5.0}).gen_p_mw
     assert anchored[0] == 0.01 and abs(anchored[1]) < 0.5
     np.testing.assert_allclose(np.abs(ramped.flow_mva), loading_mva(y, state.voltage_pu))
+
+
+def test_a_huge_hopeless_overload_does_not_stop_work_on_a_small_one():
+    network = overloaded(system(), 67, 5)
+    measured, hopeless = exact(network), network.find("branch:12-117").row
+    flow_mva = measured.flow_mva + 2000 * (np.arange(186) == hopeless)
+    step = OnlineLp(network).step(replace(measured, flow_mva=flow_mva))
+    assert step.helps and 0 < step.relief < 1e-3

@@ -18,6 +18,8 @@ _FLOW_MARGIN = 0.002  # of the rating
 _VOLTAGE_MARGIN_PU = 2e-4
 _MIN_SHARE = 0.1  # of a rating, for its active or its reactive part
 _MAX_HALF_BAND_PU = 0.5
+# A step helps if it removes this share of the whole violation, or this share of one of its terms.
+_LEAST_RELIEF, _LEAST_OWN_RELIEF = 1e-3, 5e-3
 # The second attempt, made when the first removes less than this share of the violation.
 _BRISK = 0.2
 _SHARPER, _CHEAPER = 1 / 8, 1 / 10
@@ -45,6 +47,8 @@ class Step:
     delta_v_pu: Floats  # by bus; zero where no set-point moves
     #: The share of the violation, taken against the limits less their margins, that it removes.
     relief: float
+    #: It is worth taking.
+    helps: bool
 
 
 class OnlineLp:
@@ -64,7 +68,7 @@ class OnlineLp:
 
     def violation(self, measured: Measurement) -> float:
         """Eq. 1, over all buses."""
-        return self._violation(measured.flow_mva, measured.vm_pu, margins=0.0)
+        return float(self._excesses(measured.flow_mva, measured.vm_pu, margins=0.0).sum())
 
     def step(self, measured: Measurement, confirmed_buses: Sequence[int] = ()) -> Step:
         """Solve problems 23 and 26. `confirmed_buses` are the rows of known voltage violations.
@@ -82,27 +86,30 @@ class OnlineLp:
     def _attempt(self, measured: Measurement, controls: VoltageControls, *, sharp: bool) -> Step:
         delta_v_pu = np.zeros(len(measured.vm_pu))
         watched_pu = np.where(controls.watched, measured.vm_pu, np.nan)
-        before = self._violation(measured.flow_mva, watched_pu, margins=1.0)
-        if before == 0:
-            return Step(np.zeros(len(self._island)), delta_v_pu, relief=1.0)
+        before = self._excesses(measured.flow_mva, watched_pu, margins=1.0)
+        if not before.any():
+            return Step(np.zeros(len(self._island)), delta_v_pu, relief=1.0, helps=True)
         delta_p_mw, flow_mw = self._power.solve(*self.power_problem(measured, sharp=sharp))
         delta_v_pu[controls.buses], change = controls.program.solve(
             *self.voltage_problem(measured, controls, sharp=sharp)
         )
         vm_pu, flow_pu = np.split(change, [len(delta_v_pu)])
         flow_mva = measured.flow_mva + flow_mw + 1j * flow_pu * self.network.base_mva
-        after = self._violation(flow_mva, watched_pu + vm_pu, margins=1.0)
-        return Step(delta_p_mw, delta_v_pu, relief=1 - after / before)
+        removed = before - self._excesses(flow_mva, watched_pu + vm_pu, margins=1.0)
+        relief = float(removed.sum() / before.sum())
+        # A large violation that cannot be cleared must not hide a small one that can.
+        broken = self._excesses(measured.flow_mva, watched_pu, margins=0.0) > 0
+        clears_one = relief > 0 and (removed > _LEAST_OWN_RELIEF * before)[broken].any()
+        return Step(delta_p_mw, delta_v_pu, relief, bool(relief >= _LEAST_RELIEF or clears_one))
 
-    def _violation(self, flow_mva: Complexes, vm_pu: Floats, *, margins: float) -> float:
+    def _excesses(self, flow_mva: Complexes, vm_pu: Floats, *, margins: float) -> Floats:
+        """The terms of eq. 1, with each limit drawn in by this many margins."""
         buses = self.network.buses
         flow = (np.abs(flow_mva) - self._rating_mva * (1 - margins * _FLOW_MARGIN))[self._rated]
         voltage = np.maximum(vm_pu - buses.vmax_pu, buses.vmin_pu - vm_pu)
         voltage += margins * _VOLTAGE_MARGIN_PU
-        return float(
-            self.tuning.voltage_weight * np.fmax(voltage, 0).sum()
-            + np.fmax(flow, 0).sum() / self.network.base_mva
-        )
+        terms = np.append(self.tuning.voltage_weight * voltage, flow / self.network.base_mva)
+        return np.asarray(np.fmax(terms, 0))
 
     def power_problem(
         self, measured: Measurement, *, sharp: bool = False

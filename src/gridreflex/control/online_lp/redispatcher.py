@@ -12,7 +12,6 @@ from gridreflex.errors import NoSolutionError
 from gridreflex.grid import Element, ElementKind, Network, admittances
 from gridreflex_msgs import Action, Detection, GridState
 
-_LEAST_RELIEF = 1e-3  # a step that promises less is not taken
 _PATIENCE_STEPS, _PROGRESS = 15, 0.01
 _NEW_TROUBLE = 1.25  # a rise of the violation by this factor starts the count afresh
 _LEAST_MOVE_MW, _LEAST_MOVE_PU = 1e-4, 1e-7
@@ -61,7 +60,7 @@ class Redispatcher:
             step = self._algorithm.step(measured, buses)
         except NoSolutionError as error:
             return Decision(reason=f"no step was found for {named}: {error}", stalled=True)
-        helps = step.relief >= _LEAST_RELIEF
+        helps = step.helps
         actions = actions_of(self.network, measured, step) if helps else []
         if not self._has_stalled(self._algorithm.violation(measured), helps):
             return Decision(actions, f"relieving {named}")
