@@ -1,0 +1,206 @@
+"""Channel maps as files: CSV or TOML, with the same keys."""
+
+import csv
+import io
+import json
+import math
+import re
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from gridreflex.errors import InputError
+from gridreflex.estimation.mapping import ChannelMap, MapEntry
+from gridreflex.estimation.samples import Phase, Quantity
+from gridreflex.estimation.units import UNITS, fold, unit_key
+from gridreflex.formats.text import read_text
+from gridreflex.grid import Network
+
+FORMAT_VERSION = 1
+KEYS = (
+    *("station", "channel", "element", "quantity", "phase", "unit", "ratio", "angle_deg"),
+    *("invert", "base_kv", "angle_channel", "review", "note"),
+)
+_MAX_BYTES = 32 * 2**20
+_FORMULA = ("=", "+", "-", "@", "'")  # a spreadsheet would run a cell that begins so
+_YES = ("1", "true", "yes", "y", "x", "wahr", "vrai")
+_NO = ("", "0", "false", "no", "n", "falsch", "faux")
+_PHASES = {str(phase): phase for phase in Phase} | {
+    "l1": Phase.A,
+    "l2": Phase.B,
+    "l3": Phase.C,
+    "pos": Phase.POSITIVE,
+    "+": Phase.POSITIVE,
+}
+
+Row = Mapping[str, Any]
+
+
+def load_channel_map(path: str | Path | None, network: Network) -> ChannelMap:
+    """Read a map and check it against the case. With no path, only self-named channels map."""
+    if path is None:
+        return ChannelMap(network)
+    text = read_text(path, _MAX_BYTES)
+    is_toml = Path(path).suffix.lower() == ".toml" or re.search(r"(?m)^\s*\[\[", text)
+    rows = list((_toml_rows if is_toml else _csv_rows)(text, str(path)))
+    if not rows:
+        raise InputError(f"{path}: the map has no channels; draft one with `gridreflex map`")
+    if doubts := [(where, row["review"]) for where, row in rows if row.get("review")]:
+        raise InputError(
+            f"{doubts[0][0]}: not yet reviewed ({doubts[0][1]}); check the row, then clear its "
+            f"`review`. Rows to review: {len(doubts)}"
+        )
+    entries = [_entry(row, where) for where, row in rows]
+    seen: dict[tuple[str, str], MapEntry] = {}
+    for entry in entries:
+        first = seen.setdefault((fold(entry.station), fold(entry.channel)), entry)
+        if first is not entry and first.quantity == entry.quantity != Quantity.FREQUENCY:
+            raise InputError(
+                f"{entry.where}: {entry.channel!r} is mapped already ({first.where}); remove one"
+            )
+    return ChannelMap(network, entries)
+
+
+def _check_version(version: object, where: str) -> None:
+    if str(version) != str(FORMAT_VERSION):
+        raise InputError(
+            f"{where}: version {version}, but this release reads version {FORMAT_VERSION}; "
+            "upgrade gridreflex"
+        )
+
+
+def _key(name: str, where: str) -> str:
+    key = re.sub(r"[ -]", "_", fold(name))
+    if key not in KEYS:
+        raise InputError(f"{where}: unknown key {name!r}; the keys are {', '.join(KEYS)}")
+    return key
+
+
+def _toml_rows(text: str, path: str) -> Iterator[tuple[str, Row]]:
+    try:
+        document = {fold(key): value for key, value in tomllib.loads(text).items()}
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    _check_version(document.pop("version", FORMAT_VERSION), path)
+    rows = document.pop("channels", [])
+    if document or not (isinstance(rows, list) and all(isinstance(row, dict) for row in rows)):
+        key = next(iter(document), "channels")
+        raise InputError(f"{path}: {key}: a map holds only `version` and [[channels]] tables")
+    for number, row in enumerate(rows, 1):
+        where = f"{path}, channel {number}"
+        yield where, {_key(key, where): value for key, value in row.items()}
+
+
+def _csv_rows(text: str, path: str) -> Iterator[tuple[str, Row]]:
+    lines = text.split("\n")
+    start, separator = _find_header(lines, path)
+    reader = csv.reader(lines[start:], delimiter=separator, skipinitialspace=True, strict=False)
+    try:
+        names = next(reader)
+        keys = [_key(name, f"{path}, line {start + 1}") if name.strip() else "" for name in names]
+        if twice := [key for key in keys if key and keys.count(key) > 1]:
+            raise InputError(f"{path}, line {start + 1}: two columns are {twice[0]}; remove one")
+        for raw in reader:
+            cells, where = [cell.strip() for cell in raw], f"{path}, line {start + reader.line_num}"
+            if not any(cells) or raw == names or cells[0].startswith("# "):
+                continue
+            if any(cells[len(keys) :]):
+                raise InputError(
+                    f"{where}: more cells than the header has; quote any that holds {separator!r}"
+                )
+            yield where, {key: _unguarded(cell) for key, cell in zip(keys, cells, strict=False)}
+    except csv.Error as error:
+        raise InputError(f"{path}, line {start + reader.line_num}: {error}") from None
+
+
+def _find_header(lines: list[str], path: str) -> tuple[int, str]:
+    for number, line in enumerate(lines[:100]):
+        if version := re.match(r'(?i)"?#.*\bversion\W+(\w+)', line):
+            _check_version(version[1], f"{path}, line {number + 1}")
+        for separator in ",;\t|":
+            if {"channel", "element"} <= {fold(c).strip('"') for c in line.split(separator)}:
+                return number, separator
+    raise InputError(
+        f"{path}: no header with the columns `channel` and `element`; "
+        "draft a map with `gridreflex map`"
+    )
+
+
+def _unguarded(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA) else cell
+
+
+def _entry(row: Row, where: str) -> MapEntry:
+    def text(key: str) -> str:
+        return str(row.get(key, "")).strip()
+
+    def choice(key: str, options: Mapping[str, Any]) -> Any:
+        if fold(text(key)) not in options:
+            known = ", ".join(filter(None, options))
+            raise InputError(f"{where}: {key} is {text(key)!r}; write one of {known}")
+        return options[fold(text(key))]
+
+    if not text("channel"):
+        raise InputError(f"{where}: the channel has no name; give it, or remove the row")
+    if not text("element"):
+        return MapEntry(text("channel"), station=text("station"), where=where)
+    usual = Quantity.VOLTAGE if fold(text("element")).startswith("bus") else Quantity.CURRENT
+    quantity = choice("quantity", {"": usual} | {str(each): each for each in Quantity})
+    if text("unit") and quantity in UNITS and unit_key(text("unit")) not in UNITS[quantity]:
+        known = ", ".join(filter(None, UNITS[quantity]))
+        raise InputError(f"{where}: {text('unit')!r} is no unit of {quantity}; write {known}")
+    return MapEntry(
+        channel=text("channel"),
+        element=text("element"),
+        quantity=quantity,
+        station=text("station"),
+        phase=choice("phase", _PHASES),
+        unit=text("unit"),
+        ratio=_number(row, "ratio", 1.0, where),
+        angle_deg=_number(row, "angle_deg", 0.0, where),
+        invert=choice("invert", dict.fromkeys(_YES, True) | dict.fromkeys(_NO, False)),
+        base_kv=_number(row, "base_kv", 0.0, where),
+        angle_channel=text("angle_channel"),
+        where=where,
+    )
+
+
+def _number(row: Row, key: str, default: float, where: str) -> float:
+    if not (text := str(row.get(key, "")).strip().replace("\N{MINUS SIGN}", "-")):
+        return default
+    if key != "angle_deg" and re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", text):
+        raise InputError(
+            f"{where}: {key} is {text!r}, where the comma may mark decimals or thousands; "
+            f"write {text.replace(',', '.')} or {text.replace(',', '')}"
+        )
+    try:
+        number = float(text.replace(",", "."))
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number) or (key != "angle_deg" and number <= 0):
+        wanted = "a number" if key == "angle_deg" else "a number above 0"
+        raise InputError(f"{where}: {key} is {text!r}; write {wanted}")
+    return number
+
+
+def format_channel_map(rows: Iterable[Mapping[str, str]], toml: bool = False) -> str:
+    """The text of a map with these rows."""
+    if toml:
+        tables = (
+            "".join(f"{key} = {_quoted(row[key])}\n" for key in KEYS if row.get(key))
+            for row in rows
+        )
+        return "\n[[channels]]\n".join([f"version = {FORMAT_VERSION}\n", *tables])
+    text = io.StringIO()
+    text.write(f"# gridreflex channel map version {FORMAT_VERSION}\n")
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(KEYS)
+    for row in rows:
+        cells = (row.get(key, "") for key in KEYS)
+        writer.writerow("'" + cell if cell.startswith(_FORMULA) else cell for cell in cells)
+    return text.getvalue()
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
