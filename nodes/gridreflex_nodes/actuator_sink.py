@@ -1,5 +1,6 @@
 """The one way to the equipment."""
 
+from collections import deque
 from typing import Any, Literal
 
 from pydantic import Field
@@ -8,11 +9,14 @@ from gridreflex import Node, NodeSettings
 from gridreflex.control.authority.equipment import RefusalError
 from gridreflex.control.authority.gate import Gate, MeasurementClock, Rules
 from gridreflex.control.authority.leases import LeaseTable
+from gridreflex.links.modbus.output import ModbusOutput
+from gridreflex.links.modbus.settings import OutputSettings
 from gridreflex.system.journal import CommandEntry, Entry, GrantEntry, Journal
 from gridreflex_msgs import Ack, Action, Actuation, Authority, Bid, Command, Handover, Lease, topics
 
 _REVIEW_S = 0.05
 _STANDBY_WAIT_S = 3.0  # for the first choice to turn up, at the start
+_MAX_WAITING = 64  # commands, behind the one that a device is taking
 
 Status = Literal["applied", "dry_run", "refused", "duplicate"]
 
@@ -29,6 +33,7 @@ class ActuatorSink(Node):
         max_voltage_step_pu: float = Field(0.1, gt=0)
         tolerance_pct: float = Field(2.0, ge=0)
         pre_empt_s: float = Field(1.0, ge=0)
+        modbus: OutputSettings | None = None
 
     settings: Settings
 
@@ -42,6 +47,11 @@ class ActuatorSink(Node):
         )
         self.clock = MeasurementClock()
         self.journal: Journal | None = None
+        self.output = ModbusOutput(self, settings.modbus) if settings.modbus else None
+        self.dry_run = settings.dry_run or bool(settings.modbus and not settings.modbus.enabled)
+        self.real_time_only = bool(self.output) and not self.dry_run  # type: ignore[misc]
+        self.writing: CommandEntry | None = None
+        self.waiting: deque[tuple[Command, str]] = deque()
         self.acks = self.publisher(topics.ACKS)
         self.authority = self.publisher(topics.AUTHORITY)
         self.handovers = self.publisher(topics.HANDOVERS)
@@ -60,14 +70,31 @@ class ActuatorSink(Node):
         default = self.out_dir and self.out_dir / f"{self.name}.journal.jsonl"
         if path := self.path(self.settings.journal) if self.settings.journal else default:
             self.journal = Journal(path, self.network.name)
-            for entry in self.journal.recover():
-                if isinstance(entry, GrantEntry):
-                    self.leases.recover(Lease(entry.group, entry.holder, entry.epoch))
-                elif entry.status == "applied":
-                    self.gate.put_in_force(entry.group, entry.actions, entry.time_s, entry.serial)
-                    self.leases.note_command(entry.group, entry.measured_s)
+            self.recover(self.journal)
+        if self.output and not self.dry_run:
+            self.output.open()
+
+    def recover(self, journal: Journal) -> None:
+        """Learn what is in force. None of it is sent to a device again."""
+        unsettled: CommandEntry | None = None
+        for entry in journal.recover():
+            if isinstance(entry, GrantEntry):
+                self.leases.recover(Lease(entry.group, entry.holder, entry.epoch))
+            elif entry.status == "writing":
+                if unsettled:
+                    self.put_in_force(unsettled)
+                unsettled = entry
+            elif entry.status in ("applied", "incomplete"):
+                if unsettled and unsettled.serial != entry.serial:
+                    self.put_in_force(unsettled)
+                unsettled = None
+                self.put_in_force(entry)
+        if unsettled:  # the device may have taken it, so its trips must not come again
+            self.put_in_force(unsettled)
 
     def stop(self) -> None:
+        if self.output:
+            self.output.close()
         if self.journal:
             self.journal.close()
 
@@ -111,27 +138,71 @@ class ActuatorSink(Node):
     def on_command(self, command: Command) -> None:
         if command.epoch == 0:
             return  # a shadow's proposal
-        sender, time_s = self.header.instance, self.time_s
+        sender = self.header.instance
+        if not (self.writing and self.output) or len(self.waiting) >= _MAX_WAITING:
+            self.take(command, sender)
+            return
+        self.waiting.append((command, sender))
+        urgent = command.group == "protection" != self.writing.group
+        if urgent and sender == self.leases.lease(command.group).holder:
+            self.output.interrupt("a protection scheme took precedence")
+
+    def take(self, command: Command, sender: str) -> None:
+        time_s = self.time_s
         status, actions, reason = self.judge(command, sender, time_s)
-        verdict: dict[str, Any] = {
-            **{"time_s": time_s, "group": command.group, "epoch": command.epoch, "id": command.id},
-            **{"sender": sender, "status": status, "actions": actions, "reason": reason},
-        }
         entry = CommandEntry(
+            time_s=time_s,
             measured_s=command.time_s,
             expires_at_s=command.expires_at_s,
+            group=command.group,
+            epoch=command.epoch,
+            id=command.id,
+            sender=sender,
+            status="writing" if self.output and status == "applied" else status,
+            reason=reason,
+            actions=actions,
             serial=self.gate.next_serial,
-            **verdict,
         )
         if not self.record(entry):
-            verdict |= {"status": "refused", "actions": (), "reason": "it cannot be journalled"}
-        elif status in ("applied", "dry_run"):
+            self.acknowledge(entry, "refused", (), "it cannot be journalled")
+            return
+        if status in ("applied", "dry_run"):
             self.gate.note(command.group, command.epoch, command.id)
             self.leases.note_command(command.group, command.time_s)
-            if status == "applied":
-                self.gate.put_in_force(command.group, actions, time_s, entry.serial)
-                self.publish_actuation()
-        self.acks.publish(Ack(**verdict))
+        if self.output and status == "applied":
+            self.writing = entry
+            self.output.write(actions, command.expires_at_s - time_s, self.on_written)
+            return
+        if status == "applied":
+            self.put_in_force(entry)
+            self.publish_actuation()
+        self.acknowledge(entry, status, actions, reason)
+
+    def on_written(self, actions: tuple[Action, ...], fault: str) -> None:
+        """Only what the device confirmed is in force. Those that waited are judged after that."""
+        assert self.writing is not None
+        entry, self.writing = self.writing, None
+        count = f"{len(actions)} of {len(entry.actions)} actions were confirmed"
+        reason = f"{fault}; {count}" if fault else entry.reason
+        status = "incomplete" if fault else "applied"
+        entry = entry.model_copy(update={"status": status, "actions": actions, "reason": reason})
+        self.record(entry)
+        self.put_in_force(entry)
+        self.publish_actuation()
+        self.acknowledge(entry, "refused" if fault else "applied", actions, reason)
+        self.waiting = deque(sorted(self.waiting, key=lambda item: item[0].group != "protection"))
+        while self.waiting and not self.writing:
+            self.take(*self.waiting.popleft())
+
+    def put_in_force(self, entry: CommandEntry) -> None:
+        self.gate.put_in_force(entry.group, entry.actions, entry.time_s, entry.serial)
+        self.leases.note_command(entry.group, entry.measured_s)
+
+    def acknowledge(
+        self, entry: CommandEntry, status: Status, actions: tuple[Action, ...], reason: str
+    ) -> None:
+        about = entry.model_dump(include={"time_s", "group", "epoch", "id", "sender"})
+        self.acks.publish(Ack(status=status, actions=actions, reason=reason, **about))
 
     def judge(
         self, command: Command, sender: str, time_s: float
@@ -142,9 +213,13 @@ class ActuatorSink(Node):
         lease = self.leases.lease(command.group)
         try:
             actions = self.gate.check(command, sender, lease, state, time_s)
+            if self.writing:
+                raise RefusalError("too many commands are waiting for the device")
+            if self.output:
+                self.output.check(actions)
         except RefusalError as refusal:
             return "refused", (), str(refusal)
-        return "dry_run" if self.settings.dry_run else "applied", actions, command.reason
+        return "dry_run" if self.dry_run else "applied", actions, command.reason
 
     def record(self, entry: Entry) -> bool:
         """What cannot be journalled is not done. The disk is waited for on the second thread."""
@@ -160,4 +235,5 @@ class ActuatorSink(Node):
 
     def status(self) -> dict[str, Any]:
         leases = {x.group: {"holder": x.holder, "epoch": x.epoch} for x in self.leases.leases}
-        return super().status() | {"leases": leases, "dry_run": self.settings.dry_run}
+        output = self.output.status() if self.output else {}
+        return super().status() | {"leases": leases, "dry_run": self.dry_run} | output

@@ -1,0 +1,1 @@
+"""Sockets to the equipment outside: PMUs, concentrators and real-time simulators."""
