@@ -1,0 +1,1 @@
+"""Emergency control in currents and voltages, after Misra, Roald, Vuffray and Chertkov."""

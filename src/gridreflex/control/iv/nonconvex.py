@@ -1,0 +1,27 @@
+"""The exact problem, Misra et al. (1), with each current written as admittance times voltage."""
+
+import casadi
+import numpy as np
+
+from gridreflex.control.acopf import AcGrid, Problem, constant
+from gridreflex.control.iv.limits import with_margins
+from gridreflex.control.remedy.check import Checker, Remedy
+from gridreflex.control.remedy.moves import moves_of
+
+_ROUNDING_PU = 1e-7  # an interior-point method leaves unused moves about this far from zero
+
+
+def solve_nonconvex(checker: Checker) -> Remedy:
+    emergency = checker.emergency
+    moves, problem = moves_of(emergency, checker.islands), Problem()
+    grid = AcGrid(problem, with_margins(emergency.network), emergency.reference.voltage_pu)
+    amounts = problem.add_variables(moves.lower, moves.lower, moves.upper)
+    grid.add_balance(
+        constant(moves.incidence.real) @ amounts + moves.generation.real,
+        constant(moves.incidence.imag) @ amounts + moves.generation.imag,
+    )
+    grid.add_flow_limits()
+    solution = problem.minimise(casadi.dot(casadi.DM(moves.cost), amounts))
+    found = solution.value(amounts)
+    found = np.where(found < _ROUNDING_PU, 0.0, found)
+    return checker.check(moves.plan(found, grid.voltage_pu(solution)))

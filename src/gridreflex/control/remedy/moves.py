@@ -1,0 +1,105 @@
+"""The controls as a table of moves, each a non-negative amount with a linear cost.
+
+A generator has a move up and a move down, so that the cost is that of absolute deviations.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+
+from gridreflex.control.remedy.check import Plan, regulated_buses
+from gridreflex.control.remedy.emergency import Emergency
+from gridreflex.grid import Islands, Network
+from gridreflex.grid.admittance import ComplexMatrix
+from gridreflex.grid.tables import Complexes, Floats, Ints
+
+_SHED, _REACTIVE = -1, -2  # in place of a generator's row
+
+
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """In per unit. Amounts `x` make the buses inject `present + incidence @ x`."""
+
+    network: Network
+    bus: Ints
+    unit: Ints  # the generator whose active power moves; negative for other moves
+    direction: Complexes  # the injection that one unit of the move adds
+    lower: Floats  # above zero if the generator is outside its limits now
+    upper: Floats
+    cost: Floats
+
+    def __len__(self) -> int:
+        return len(self.bus)
+
+    @property
+    def generation(self) -> Complexes:
+        """By bus, before any move."""
+        network, units = self.network, self.network.generators
+        by_bus = network.sum_by_bus(units.p_mw) + 1j * network.sum_by_bus(units.q_mvar)
+        return np.asarray(by_bus / network.base_mva, np.complex128)
+
+    @property
+    def present(self) -> Complexes:
+        buses = self.network.buses
+        load = (buses.load_mw + 1j * buses.load_mvar) / self.network.base_mva
+        return np.asarray(self.generation - load, np.complex128)
+
+    @property
+    def incidence(self) -> ComplexMatrix:
+        entries = self.direction, (self.bus, np.arange(len(self)))
+        return csr_array(entries, shape=(len(self.network.buses), len(self)))
+
+    def plan(self, amounts: Floats, voltage_pu: Complexes) -> Plan:
+        network = self.network
+        change_mva = amounts.clip(self.lower, self.upper) * self.direction * network.base_mva
+        p_mw, shed_mva = network.generators.p_mw.copy(), np.zeros(len(network.buses), complex)
+        moved, shed = self.unit >= 0, self.unit == _SHED
+        np.add.at(p_mw, self.unit[moved], change_mva.real[moved])
+        np.add.at(shed_mva, self.bus[shed], change_mva[shed])
+        return Plan(p_mw, voltage_pu, shed_mva.real, shed_mva.imag)
+
+
+def moves_of(emergency: Emergency, islands: Islands) -> Moves:
+    """Active power moves by generator, reactive power and shedding by bus."""
+    network, costs, shedding = emergency.network, emergency.costs, emergency.shedding
+    buses, units = network.buses, network.generators
+    blocks = []
+
+    def add(bus: Ints, unit: ArrayLike, direction: ArrayLike, *numbers: ArrayLike) -> None:
+        blocks.append(np.broadcast_arrays(bus, unit, direction, *numbers))
+
+    def add_both_ways(
+        bus: Ints, unit: ArrayLike, up: complex, low: Floats, high: Floats, cost: float
+    ) -> None:
+        add(bus, unit, up, low.clip(0), high.clip(0), cost)
+        add(bus, unit, -up, (-high).clip(0), (-low).clip(0), cost)
+
+    on = np.flatnonzero(network.active_generators)
+    low, high = (units.pmin_mw - units.p_mw)[on], (units.pmax_mw - units.p_mw)[on]
+    add_both_ways(units.bus[on], on, 1 + 0j, low, high, costs.redispatch)
+
+    held = np.flatnonzero(regulated_buses(network, islands))
+    low, high = (
+        network.sum_by_bus(limit - units.q_mvar)[held]
+        for limit in (units.qmin_mvar, units.qmax_mvar)
+    )
+    add_both_ways(held, _REACTIVE, 1j, low, high, costs.redispatch * costs.reactive)
+
+    loads = np.flatnonzero(islands.energised & (buses.load_mw > 0))
+    load_mw, load_mvar = buses.load_mw[loads], buses.load_mvar[loads]
+    share, cost = np.broadcast_to(shedding.share, len(buses))[loads], emergency.shed_cost[loads]
+    if shedding.constant_power_factor:
+        ratio = load_mvar / load_mw
+        cost = cost * (1 + costs.reactive * np.abs(ratio))
+        add(loads, _SHED, 1 + 1j * ratio, 0.0, share * load_mw, cost)
+    else:
+        add(loads, _SHED, 1 + 0j, 0.0, share * load_mw, cost)
+        direction = 1j * np.sign(load_mvar)
+        add(loads, _SHED, direction, 0.0, share * np.abs(load_mvar), cost * costs.reactive)
+
+    columns = [np.concatenate(column) for column in zip(*blocks, strict=True)]
+    bus, unit, direction, lower, upper, cost = (column[columns[4] > 1e-7] for column in columns)
+    base_mva = network.base_mva
+    return Moves(network, bus, unit, direction, lower / base_mva, upper / base_mva, cost)
