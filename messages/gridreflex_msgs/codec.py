@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,7 +16,8 @@ M = TypeVar("M", bound=Message)
 
 WIRE_VERSION = 1
 MAX_MESSAGE_BYTES = 32 * 2**20
-_MAX_ITEMS = 2**18  # in one list or map; long numeric data travel as arrays
+_FEW_ITEMS = 64
+_MAX_ITEMS = 2**18  # in one list; long numeric data travel as arrays
 
 
 class MalformedMessageError(ValueError):
@@ -55,9 +57,15 @@ def unpack(payload: bytes) -> dict[str, Any]:
     """Any msgpack map. Memory stays proportional to the payload, whatever sizes it declares."""
     if len(payload) > MAX_MESSAGE_BYTES:
         raise MalformedMessageError(f"over the limit of {MAX_MESSAGE_BYTES} bytes")
-    items = min(_MAX_ITEMS, len(payload))
     try:
-        document = msgpack.unpackb(payload, max_array_len=items, max_map_len=items, max_ext_len=0)
+        try:
+            document = msgpack.unpackb(payload, max_array_len=_FEW_ITEMS, max_ext_len=0)
+        except ValueError:
+            # A list is allocated at its declared length, so first see that the items are there.
+            scanner = msgpack.Unpacker(max_buffer_size=len(payload) + 1)
+            scanner.feed(payload)
+            scanner.skip()
+            document = msgpack.unpackb(payload, max_array_len=_MAX_ITEMS, max_ext_len=0)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise MalformedMessageError(f"not msgpack: {error or type(error).__name__}") from None
     if not isinstance(document, dict):
@@ -97,9 +105,7 @@ def open_envelope(payload: bytes) -> tuple[Header, dict[str, Any]]:
     return Header(source, *numbers), envelope  # type: ignore[arg-type]
 
 
-@cache
-def _adapter(kind: type) -> TypeAdapter[Any]:
-    return TypeAdapter(kind)
+_adapter: Callable[[type[Message]], TypeAdapter[Any]] = cache(TypeAdapter)
 
 
 def prepare(kind: type[Message]) -> None:

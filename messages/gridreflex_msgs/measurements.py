@@ -9,9 +9,28 @@ from typing import ClassVar
 
 from gridreflex_msgs.base import BoolArray, ComplexArray, FloatArray, IntArray, Message
 
+POSITIONS = ("tap", "shift_deg", "x_pu")
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class PlantState(Message):
+class Positioned(Message):
+    """Carries the branch columns that tap changers, phase shifters and TCSCs move.
+
+    Each is the whole column in force, or None if the sender knows of no such device.
+    """
+
+    tap: FloatArray | None = None
+    shift_deg: FloatArray | None = None
+    x_pu: FloatArray | None = None
+
+    @property
+    def positions(self) -> dict[str, FloatArray]:
+        """The columns that are given, as `Network.with_branches` and these messages take them."""
+        return {name: value for name in POSITIONS if (value := getattr(self, name)) is not None}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PlantState(Positioned):
     """The true state of a simulated plant. Only its instruments and the scoring may read it."""
 
     voltage_pu: ComplexArray  # zero on dead buses
@@ -28,12 +47,12 @@ class PlantState(Message):
     rows: ClassVar[Mapping[str, tuple[str, ...]]] = {
         "bus": ("voltage_pu", "frequency_hz", "load_mw", "load_mvar"),
         "gen": ("gen_p_mw", "gen_q_mvar", "gen_in_service"),
-        "branch": ("branch_in_service",),
+        "branch": ("branch_in_service", *POSITIONS),
     }
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class PhasorFrame(Message):
+class PhasorFrame(Positioned):
     """All PMU channels at one instant. NaN marks a channel that is absent or lost."""
 
     voltage_pu: ComplexArray
@@ -47,12 +66,12 @@ class PhasorFrame(Message):
     rows: ClassVar[Mapping[str, tuple[str, ...]]] = {
         "bus": ("voltage_pu", "frequency_hz"),
         "gen": ("gen_current_pu", "gen_closed"),
-        "branch": ("from_current_pu", "to_current_pu", "branch_closed"),
+        "branch": ("from_current_pu", "to_current_pu", "branch_closed", *POSITIONS),
     }
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class GridState(Message):
+class GridState(Positioned):
     """The estimate, with the topology that it rests on. NaN marks what is unobservable."""
 
     voltage_pu: ComplexArray  # zero on dead buses
@@ -67,7 +86,7 @@ class GridState(Message):
     rows: ClassVar[Mapping[str, tuple[str, ...]]] = {
         "bus": ("voltage_pu",),
         "gen": ("gen_p_mw", "gen_q_mvar", "gen_in_service"),
-        "branch": ("branch_in_service",),
+        "branch": ("branch_in_service", *POSITIONS),
     }
 
     def is_valid(self) -> bool:

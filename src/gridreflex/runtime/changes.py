@@ -1,6 +1,7 @@
 """Swapping, adding and removing nodes while the loop runs. Each is a task of the supervisor."""
 
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel, Field
@@ -116,11 +117,7 @@ class Changes:
         def unfit() -> bool:
             return new.ended or not (new.health["healthy"] and new.details["ready"])
 
-        def in_place() -> bool:
-            outgoing = supervisor.children[change.node]
-            return new.details["role"] == "active" or outgoing.status()["role"] != "active"
-
-        def wait_for(condition: Any, failure: str) -> Task:
+        def wait_for(condition: Callable[[], bool], failure: str) -> Task:
             met = yield from until(lambda: new.ended or condition(), deadline - time.monotonic())
             if new.ended:
                 cause = f"{new.cause_of_death} (see {new.log_path})"
@@ -133,9 +130,10 @@ class Changes:
             if not (yield from until(unfit, change.warm_up_s)):
                 break
         deadline += change.warm_up_s
-        new.send("promote")
-        if not (new.spec.inherited | new.spec.settings).get("shadow"):
-            yield from wait_for(in_place, "was not given the lease")
+        in_control = supervisor.children[change.node].status()["role"] == "active"
+        new.send("promote", replaces=supervisor.children[change.node].instance)
+        if in_control and not (new.spec.inherited | new.spec.settings).get("shadow"):
+            yield from wait_for(lambda: new.details["role"] == "active", "was not given the lease")
 
     def _add(self, change: Change) -> Task:
         supervisor = self._supervisor

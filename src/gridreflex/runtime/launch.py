@@ -23,15 +23,15 @@ class Section(BaseModel):
 
 
 class RunSettings(Section):
-    duration_s: float | None = Field(None, gt=0)
-    frames_per_s: float = Field(30, ge=10, le=120)
-    seed: int = Field(0, ge=0, lt=2**63)
+    duration_s: float | None = Field(default=None, gt=0)
+    frames_per_s: float = Field(default=30, ge=10, le=120)
+    seed: int = Field(default=0, ge=0, lt=2**63)
     injected: bool = False
     unrecorded: tuple[str, ...] = ()
-    max_restarts: int = Field(5, ge=0)
-    watchdog_s: float = Field(10.0, ge=1)
+    max_restarts: int = Field(default=5, ge=0)
+    watchdog_s: float = Field(default=10.0, ge=1)
     keys: str | None = None
-    wait_for_hosts_s: float = Field(30.0, ge=0)
+    wait_for_hosts_s: float = Field(default=30.0, ge=0)
 
 
 class Host(Section):

@@ -36,7 +36,7 @@ def resolve(address: str) -> str:
 def user_of(frame: zmq.Frame) -> str:
     """The name of the key that sent the frame; empty for the owner, on a local socket."""
     try:
-        return str(frame.get("User-Id"))  # type: ignore[arg-type]
+        return str(frame.get("User-Id"))
     except zmq.ZMQError:
         return ""
 
@@ -64,7 +64,7 @@ class Doorkeeper:
 
     def _answer(self) -> None:
         version, request, _, address, _, mechanism, *credentials = self._zap.recv_multipart()
-        public = z85.encode(credentials[0]).decode() if mechanism == b"CURVE" else ""  # type: ignore[no-untyped-call]
+        public = z85.encode(credentials[0]).decode() if mechanism == b"CURVE" else ""
         name = self.keyring.name_of(public)
         if name is None:
             self.refuse(f"refused {address.decode()}: its key {public} is not in the allow-list")

@@ -166,8 +166,8 @@ class Worker:
                     self._go(zero_ns)
                 case {"op": "barrier"} as barrier:
                     self._barriers.append(barrier)
-                case {"op": "promote"}:
-                    self._executor.on_probation = False
+                case {"op": "promote", "replaces": instance}:
+                    self._executor.on_probation, self._executor.replaces = False, instance
                 case {"op": "halt"}:
                     self._halted = True
                 case {"op": "stop"}:

@@ -8,8 +8,10 @@ from pydantic import Field
 
 from gridreflex.errors import InputError, NoSolutionError
 from gridreflex.formats import load_case
+from gridreflex.formats.machines import load_machines
 from gridreflex.grid import Network, solve_power_flow
 from gridreflex.grid.limits import loading_mva
+from gridreflex.grid.machines import Machines
 from gridreflex.runtime.launch import Launch, Section
 
 
@@ -20,6 +22,7 @@ class UnratedBranches(Section):
 
 class GridSettings(Section):
     case: str
+    machines: str | None = None
     frequency_hz: Literal[50, 60] | None = None
     voltage_band_pu: float | None = Field(None, gt=0, lt=1)
     unrated_branches: UnratedBranches | None = None
@@ -40,6 +43,24 @@ def network_of(launch: Launch) -> Network:
             raise InputError(f"{launch.where('grid.case')}: {error}") from error
         launch.cache["network"] = _with_settings(network, settings, launch)
     cached: Network = launch.cache["network"]
+    return cached
+
+
+def machines_of(launch: Launch) -> Machines:
+    """The dynamic data that `[grid] machines` names. Read once in each process."""
+    if "machines" not in launch.cache:
+        network, where = network_of(launch), launch.where("grid.machines")
+        name = launch.sections["grid"].get("machines")
+        if name is None:
+            raise InputError(
+                f'{where}: this key is missing; name a .toml or .dyr file, or write "typical"'
+            )
+        try:
+            spec = name if name == "typical" else launch.resolve(name, "grid.machines")
+            launch.cache["machines"] = load_machines(spec, network)
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from error
+    cached: Machines = launch.cache["machines"]
     return cached
 
 

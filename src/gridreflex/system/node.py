@@ -7,9 +7,10 @@ from pydantic import BaseModel
 
 from gridreflex.errors import InputError
 from gridreflex.grid import Network
+from gridreflex.grid.machines import Machines
 from gridreflex.runtime.inputs import Input
 from gridreflex.runtime.node import BaseNode
-from gridreflex.system.grid import network_of
+from gridreflex.system.grid import machines_of, network_of
 from gridreflex_msgs import Alarm, Message, topics
 
 B = TypeVar("B", bound=BaseModel)
@@ -45,6 +46,11 @@ class Node(BaseNode):
     def network(self) -> Network:
         """The launch file's model of the grid, as it stands before any event."""
         return network_of(self._executor.launch)
+
+    @cached_property
+    def machines(self) -> Machines:
+        """The launch file's dynamic data. Raises InputError if it names none."""
+        return machines_of(self._executor.launch)
 
     def accepts(self, message: Message) -> str | None:
         return misfit(message, self.network) if message.rows else None

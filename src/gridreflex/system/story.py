@@ -28,7 +28,8 @@ def of_detection(detection: Detection) -> str:
 
 def of_alarm(alarm: Alarm, source: str) -> str:
     subject = f"{alarm.kind} {alarm.element}".strip()
-    return f"{source}: {subject}: {alarm.text}" if alarm.active else f"{source}: {subject} is over"
+    lead = f"{source.removeprefix('@')}: {subject}"
+    return f"{lead}: {alarm.text}" if alarm.active else f"{lead} is over"
 
 
 def of_handover(handover: Handover) -> str:

@@ -4,7 +4,9 @@ import numpy as np
 
 from gridreflex.grid import Network, admittances
 from gridreflex.grid.limits import Violation, violations
+from gridreflex.grid.positions import following
 from gridreflex.grid.tables import BusKind
+from gridreflex.system.swings import Swings
 from gridreflex_msgs import PlantState, Ratings
 
 
@@ -12,6 +14,7 @@ class TruthScore:
     def __init__(self, network: Network) -> None:
         self._network = network
         self._admittances = admittances(network)
+        self._swings = Swings(network)
         self.state: PlantState | None = None
         self.violations: list[Violation] = []
         self.cleared_at_s: float | None = None
@@ -23,9 +26,10 @@ class TruthScore:
 
     def on_state(self, state: PlantState) -> None:
         before, self.state = self.state, state
-        if not np.array_equal(state.branch_in_service, self._network.branches.in_service):
-            self._network = self._network.with_branches(in_service=state.branch_in_service)
-            self._admittances = admittances(self._network)
+        self._swings.add(state)
+        network = following(self._network, state.positions, state.branch_in_service)
+        if network is not self._network:
+            self._network, self._admittances = network, admittances(network)
         elif before and np.array_equal(state.voltage_pu, before.voltage_pu):
             return
         if not state.collapsed:
@@ -43,6 +47,8 @@ class TruthScore:
     def outcome(self) -> str:
         if self.state and self.state.collapsed:
             return "collapse"
+        if self._swings.sustained:
+            return "oscillating"
         return "violations" if self.violations else "secure"
 
     def final_case(self) -> Network | None:

@@ -10,6 +10,9 @@ from gridreflex_msgs import Action, GridState, Group
 
 _ROUNDING = 1e-6
 
+#: The largest `damping_pu`: of an AVR's reference voltage, and of the reactance of a TCSC's line.
+MAX_DAMPING_PU = {ElementKind.GEN: 0.1, ElementKind.BRANCH: 0.5}
+
 
 class RefusalError(Exception):
     """A command is not to be carried out. The text says why."""
@@ -77,6 +80,18 @@ def _check_shed(action: Action, row: int, context: Context) -> None:
         raise RefusalError(f"{action.element} is unobservable")
 
 
+def _check_damping(action: Action, row: int, context: Context) -> None:
+    kind, state = context.network.find(action.element).kind, context.state
+    if abs(action.value) > MAX_DAMPING_PU[kind] + _ROUNDING:
+        raise RefusalError(
+            f"{action.element}: damping_pu = {action.value:.6g} is beyond its limit, "
+            f"{MAX_DAMPING_PU[kind]:g} either way"
+        )
+    in_service = state.gen_in_service if kind == ElementKind.GEN else state.branch_in_service
+    if action.value and not in_service[row]:
+        raise RefusalError(f"{action.element} is out of service")
+
+
 @dataclass(frozen=True)
 class _Rule:
     kinds: tuple[ElementKind, ...]
@@ -89,6 +104,7 @@ _RULES = {
     "p_mw": _Rule((_GEN,), ("redispatch", "protection"), _check_power),
     "v_pu": _Rule((_GEN,), ("redispatch", "protection"), _check_voltage),
     "shed_mw": _Rule((_LOAD,), ("redispatch", "protection"), _check_shed),
+    "damping_pu": _Rule((_GEN, _BRANCH), ("damping",), _check_damping),
     "trip": _Rule((_BRANCH, _GEN, _LOAD), ("protection",), None),
 }
 
