@@ -1,0 +1,31 @@
+"""What is taken out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridreflex.grid import Element, ElementKind, Network
+from gridreflex.grid.tables import Bools
+
+
+@dataclass(frozen=True)
+class Contingency:
+    """Elements that are lost together."""
+
+    name: str
+    elements: tuple[Element, ...]
+
+
+def branch_outages(network: Network) -> list[Contingency]:
+    """One for each branch in service, in file order."""
+    return _singly(network, ElementKind.BRANCH, network.active_branches)
+
+
+def generator_outages(network: Network) -> list[Contingency]:
+    """One for each generator in service, in file order."""
+    return _singly(network, ElementKind.GEN, network.active_generators)
+
+
+def _singly(network: Network, kind: ElementKind, active: Bools) -> list[Contingency]:
+    elements = (Element(kind, row) for row in np.flatnonzero(active).tolist())
+    return [Contingency(network.name_of(element), (element,)) for element in elements]
