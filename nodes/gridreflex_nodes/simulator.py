@@ -1,16 +1,20 @@
 """The `simulator` node: a plant that plays the launch file's events and obeys the sink."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field
 
 from gridreflex import InputError, Node, NodeSettings
 from gridreflex.simulation.balancing import FrequencyResponse, SlackBus
-from gridreflex.simulation.events import Event, ScriptedEvent
+from gridreflex.simulation.events import Event, ScriptedEvent, check_playable
 from gridreflex.simulation.plant import Plant
 from gridreflex.simulation.steady_state import SteadyStatePlant
 from gridreflex_msgs import Action, Actuation, PlantEvent, Ratings, SetPoint, topics
+from gridreflex_msgs.machines import PLANT_MACHINES
+
+if TYPE_CHECKING:
+    from gridreflex.simulation.electromechanical.plant import ElectromechanicalPlant
 
 _WAIT_FOR_SINK_S = 0.5
 
@@ -22,6 +26,8 @@ class Simulator(Node):
     sees_truth = True
 
     class Settings(NodeSettings):
+        mode: Literal["steady_state", "electromechanical"] = "steady_state"
+        step_s: float = Field(0.01, ge=0.0005, le=0.02)
         balancing: Literal["frequency", "slack"] = "frequency"
         inertia_s: float = Field(5.0, gt=0)
         inertia_mw_s_per_hz: float | None = Field(None, gt=0)
@@ -35,9 +41,13 @@ class Simulator(Node):
 
     def start(self) -> None:
         self._agenda: list[tuple[float, Event | Action]] = []
+        self._dynamic: ElectromechanicalPlant | None = None
+        machines = self.machines if self.settings.mode == "electromechanical" else None
         for where, scripted in self.events(ScriptedEvent):
             try:
-                self._agenda += [(scripted.at_s, item) for item in scripted.resolve(self.network)]
+                for event in scripted.resolve(self.network):
+                    check_playable(event, machines)
+                    self._agenda.append((scripted.at_s, event))
             except InputError as error:
                 raise InputError(f"{where}: {error}") from error
         self._agenda.sort(key=lambda entry: entry[0])
@@ -46,12 +56,29 @@ class Simulator(Node):
         self._resuming = self.generation > 1
         self._first_tick_s: float | None = None
         self._states = self.publisher(topics.PLANT)
+        self._machine_states = self.publisher(PLANT_MACHINES) if machines else None
         self._story = self.publisher(topics.PLANT_EVENTS)
         self._ratings = self.publisher(topics.RATINGS)
         self._actuation = self.subscribe(topics.ACTUATION, self._on_actuation, optional=True)
         self.timer(1 / self.frames_per_s, self._tick)
 
     def open(self) -> None:
+        dynamic = self.settings.mode == "electromechanical"
+        self.plant: Plant = self._electromechanical() if dynamic else self._steady_state()
+
+    def _electromechanical(self) -> Plant:
+        from gridreflex.simulation.electromechanical.plant import ElectromechanicalPlant
+
+        self._dynamic = ElectromechanicalPlant(
+            self.network,
+            self.machines,
+            step_s=self.settings.step_s,
+            voltage_ramp_pu_per_s=self.settings.voltage_ramp_pu_per_s,
+            enforce_q_limits=self.settings.enforce_q_limits,
+        )
+        return self._dynamic
+
+    def _steady_state(self) -> Plant:
         settings = self.settings
         response = FrequencyResponse(
             inertia_s=settings.inertia_s,
@@ -60,7 +87,7 @@ class Simulator(Node):
             damping_mw_per_hz=settings.damping_mw_per_hz,
             agc_mw_per_hz_s=settings.agc_mw_per_hz_s,
         )
-        self.plant: Plant = SteadyStatePlant(
+        return SteadyStatePlant(
             self.network,
             SlackBus(settings.agc_period_s) if settings.balancing == "slack" else response,
             voltage_ramp_pu_per_s=settings.voltage_ramp_pu_per_s,
@@ -85,6 +112,8 @@ class Simulator(Node):
             self._ratings.publish(Ratings(time_s=self.now_s, rating_mva=rating_mva))
         self._rating_mva = rating_mva
         self._states.publish(replace(self.plant.state(), time_s=self.now_s))
+        if self._dynamic and self._machine_states:
+            self._machine_states.publish(replace(self._dynamic.machine_state(), time_s=self.now_s))
         for event in happened:
             if event.kind == "collapse":
                 self.finish(event.text)

@@ -8,10 +8,19 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from gridreflex.errors import InputError
 from gridreflex.grid import Element, ElementKind, Network
+from gridreflex.grid.machines import Machines
 from gridreflex.grid.tables import Floats
 
 _ALL = "all"
-_AMOUNTS = {"trip": (), "load": ("p_mw", "q_mvar", "scale"), "rating": ("rating_mva", "scale")}
+_AMOUNTS = {
+    "trip": (),
+    "load": ("p_mw", "q_mvar", "scale"),
+    "rating": ("rating_mva", "scale"),
+    "fault": ("clear_after_s", "reactance_pu"),
+    "fail_stabiliser": (),
+    "manual_excitation": (),
+}
+_BOLTED_PU = 1e-4
 
 
 @dataclass(frozen=True)
@@ -38,7 +47,33 @@ class RatingChange:
     scale: float | None = None
 
 
-Event: TypeAlias = Trip | LoadChange | RatingChange
+@dataclass(frozen=True)
+class BusFault:
+    """A three-phase fault through a reactance on the case's base, which clears by itself."""
+
+    element: Element
+    duration_s: float
+    reactance_pu: float = _BOLTED_PU
+
+
+@dataclass(frozen=True)
+class StabiliserFailure:
+    """The stabiliser of a generator, or of the TCSC on a branch, gives zero from now on."""
+
+    element: Element
+
+
+@dataclass(frozen=True)
+class ManualExcitation:
+    """A generator's field voltage stays where it is from now on."""
+
+    element: Element
+
+
+NetworkEvent: TypeAlias = Trip | LoadChange | RatingChange
+#: Only an electromechanical plant can play these.
+DynamicEvent: TypeAlias = BusFault | StabiliserFailure | ManualExcitation
+Event: TypeAlias = NetworkEvent | DynamicEvent
 
 
 class ScriptedEvent(BaseModel):
@@ -50,6 +85,11 @@ class ScriptedEvent(BaseModel):
     trip: str | list[str] | None = None
     load: str | None = None
     rating: str | None = None
+    fault: str | None = None
+    fail_stabiliser: str | None = None
+    manual_excitation: str | None = None
+    clear_after_s: float | None = Field(None, gt=0, le=10)
+    reactance_pu: float | None = Field(None, ge=1e-6)
     p_mw: float | None = None
     q_mvar: float | None = None
     rating_mva: float | None = Field(None, gt=0)
@@ -65,6 +105,16 @@ class ScriptedEvent(BaseModel):
             if self.scale == 0:
                 raise InputError("a rating's scale must be above 0; to open a branch, use trip")
             return [RatingChange(branch, self.rating_mva, self.scale)]
+        if self.fault is not None:
+            if self.clear_after_s is None:
+                raise InputError("a fault needs its duration; add clear_after_s = 0.1, or the like")
+            bus = _element(network, self.fault, ElementKind.BUS)
+            return [BusFault(bus, self.clear_after_s, self.reactance_pu or _BOLTED_PU)]
+        if self.fail_stabiliser is not None:
+            kinds = ElementKind.GEN, ElementKind.BRANCH
+            return [StabiliserFailure(_element(network, self.fail_stabiliser, *kinds))]
+        if self.manual_excitation is not None:
+            return [ManualExcitation(_element(network, self.manual_excitation, ElementKind.GEN))]
         if not self.trip:
             raise InputError('trip names no element; write, for example, trip = "branch:23-25"')
         names = [self.trip] if isinstance(self.trip, str) else self.trip
@@ -75,13 +125,13 @@ class ScriptedEvent(BaseModel):
         kinds = [kind for kind in _AMOUNTS if kind in given]
         if len(kinds) != 1:
             raise InputError(
-                f"an event has one of trip, load and rating, and this has "
+                f"an event has one of {', '.join(_AMOUNTS)}, and this has "
                 f"{' and '.join(kinds) or 'none'}; write one [[events]] table for each change"
             )
         allowed, amounts = _AMOUNTS[kinds[0]], given - set(kinds)
         if stray := sorted(amounts - set(allowed)):
             raise InputError(f"{stray[0]} has no meaning in a {kinds[0]} event; remove it")
-        if allowed and (not amounts or ("scale" in amounts and len(amounts) > 1)):
+        if "scale" in allowed and (not amounts or ("scale" in amounts and len(amounts) > 1)):
             raise InputError(
                 f"a {kinds[0]} event takes either {' and/or '.join(allowed[:-1])} or scale"
             )
@@ -97,7 +147,28 @@ class ScriptedEvent(BaseModel):
         return element
 
 
-def after(network: Network, event: Event) -> tuple[Network, str]:
+def _element(network: Network, name: str, *kinds: ElementKind) -> Element:
+    element = network.find(name)
+    if element.kind not in kinds:
+        raise InputError(f"{name!r} is not a {' or a '.join(kinds)}; write {kinds[0]}:...")
+    return element
+
+
+def check_playable(event: Event, machines: Machines | None) -> None:
+    """Refuse an event that a plant with these machines, or a steady-state one, cannot play."""
+    if machines is None:
+        if isinstance(event, DynamicEvent):
+            raise InputError('this event needs mode = "electromechanical" on the simulator; add it')
+    elif isinstance(event, StabiliserFailure):
+        row, tcscs = event.element.row, machines.tcscs
+        gains = tcscs.stabiliser_gain[tcscs.branch == row]
+        if event.element.kind == ElementKind.GEN:
+            gains = machines.units.stabiliser_gain[[row]]
+        if not gains.any():
+            raise InputError("the machine data give this element no stabiliser; name one with one")
+
+
+def after(network: Network, event: NetworkEvent) -> tuple[Network, str]:
     """The network once the event has happened, and a sentence that tells of it."""
     name = network.name_of(event.element) if event.element else ""
     if isinstance(event, Trip):

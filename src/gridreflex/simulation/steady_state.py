@@ -14,7 +14,7 @@ from gridreflex.simulation.balancing import (
     SlackBus,
     SwingBalancing,
 )
-from gridreflex.simulation.events import Event, LoadChange, RatingChange, Trip, after
+from gridreflex.simulation.events import DynamicEvent, Event, LoadChange, RatingChange, Trip, after
 from gridreflex.simulation.units import Units
 from gridreflex_msgs import Action, PlantEvent, PlantState
 
@@ -93,6 +93,8 @@ class SteadyStatePlant:
         return self.advance(time_s)
 
     def apply_event(self, event: Event) -> list[PlantEvent]:
+        if isinstance(event, DynamicEvent):
+            raise InputError(f"a steady-state plant cannot play a {type(event).__name__}")
         self.network, text = after(self.network, event)
         self._changed = True
         if isinstance(event, Trip) and event.element.kind != ElementKind.LOAD:

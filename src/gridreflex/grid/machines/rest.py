@@ -1,0 +1,77 @@
+"""The states and set-points at which nothing moves, for a solved power flow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridreflex.grid.machines import equations as eq
+from gridreflex.grid.machines.records import Machines, Units
+from gridreflex.grid.network import Network
+from gridreflex.grid.tables import Complexes, Floats
+from gridreflex.grid.topology import islands
+
+
+@dataclass(frozen=True, eq=False)
+class Rest:
+    """States and inputs have the rows that `equations` names, and a column for each device."""
+
+    network: Network
+    machines: Machines  # with the limits in force
+    voltage_pu: Complexes  # zero on dead buses
+    load_admittance_pu: Complexes
+    states: Floats
+    inputs: Floats
+    tcsc_states: Floats
+    tcsc_inputs: Floats
+
+
+def rotors_at_rest(
+    units: Units, terminal_pu: Complexes, output_mva: Complexes
+) -> tuple[Floats, Floats, Floats]:
+    """Each machine's rotor angle in radians, E'q and field current, from its terminal's state."""
+    voltage = np.where(terminal_pu == 0, 1.0, terminal_pu)
+    current = np.conj(output_mva / units.rating_mva / voltage)
+    behind_xq = voltage + 1j * units.xq_pu * current
+    angle = np.angle(behind_xq)
+    i_d = -(current * np.exp(-1j * angle)).imag
+    eq_transient = np.abs(behind_xq) - (units.xq_pu - units.xd_transient_pu) * i_d
+    return angle, eq_transient, eq.field_current(units, eq_transient, i_d)
+
+
+def at_rest(solved: Network, machines: Machines) -> Rest:
+    """Start from a network that stores its solution, as `PowerFlow.applied_to` gives.
+
+    A valve is held to the case's power limits as well as its own. A valve or an exciter that
+    starts beyond a limit may stay there, but go no further.
+    """
+    buses, generators, units = solved.buses, solved.generators, machines.units
+    voltage = buses.voltage_pu * islands(solved).energised
+    running, terminal = solved.active_generators, voltage[generators.bus]
+    output_mva = (generators.p_mw + 1j * generators.q_mvar) * running
+    angle, eq_transient, field = rotors_at_rest(units, terminal, output_mva)
+    power = output_mva.real / units.rating_mva
+
+    states = np.zeros((len(eq.STATES), len(units)))
+    states[[eq.ANGLE, eq.EQ_TRANSIENT, eq.FIELD_VOLTAGE]] = angle, eq_transient, field
+    states[[eq.VALVE, eq.TURBINE]] = power
+    inputs = np.zeros((eq.LIMITER_ARMED + 1, len(units)))
+    inputs[[eq.V_SET, eq.FIELD_SET, eq.POWER_SET]] = np.abs(terminal), field, power
+    inputs[[eq.RUNNING, eq.AUTOMATIC]] = running, units.has_avr
+    inputs[eq.STABILISING] = units.stabiliser_gain != 0
+    tcscs = machines.tcscs
+    tcsc_inputs = np.zeros((eq.TCSC_CLOSED + 1, len(tcscs)))
+    tcsc_inputs[eq.TCSC_STABILISING] = tcscs.stabiliser_gain != 0
+    tcsc_inputs[eq.TCSC_CLOSED] = solved.active_branches[tcscs.branch]
+
+    low = np.maximum(units.governor_min_pu, generators.pmin_mw / units.rating_mva)
+    high = np.minimum(units.governor_max_pu, generators.pmax_mw / units.rating_mva)
+    widened = machines.with_units(
+        avr_min_pu=np.minimum(units.avr_min_pu, field),
+        avr_max_pu=np.maximum(units.avr_max_pu, field),
+        governor_min_pu=np.minimum(low, power),
+        governor_max_pu=np.maximum(high, power),
+    )
+    load_pu = (buses.load_mw - 1j * buses.load_mvar) / solved.base_mva
+    admittance = np.divide(load_pu, np.abs(voltage) ** 2, 0 * load_pu, where=voltage != 0)
+    tcsc_states = np.zeros((len(eq.TCSC_STATES), len(tcscs)))
+    return Rest(solved, widened, voltage, admittance, states, inputs, tcsc_states, tcsc_inputs)

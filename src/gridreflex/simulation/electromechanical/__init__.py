@@ -1,0 +1,1 @@
+"""A plant with swinging rotors. Import its modules by name: `plant` brings in numba."""
