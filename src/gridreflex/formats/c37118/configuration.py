@@ -3,12 +3,11 @@
 import math
 import struct
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from gridreflex.formats.c37118.frames import (
     MAX_BODY_BYTES,
-    MAX_FRAME_BYTES,
-    MIN_FRAME_BYTES,
     Frame,
     FrameError,
     FrameType,
@@ -82,9 +81,10 @@ class Configuration:
     def frames_per_s(self) -> float:
         return float(self.data_rate) if self.data_rate >= 0 else -1 / self.data_rate
 
-    @property
-    def data_frame_bytes(self) -> int:
-        return MIN_FRAME_BYTES + sum(station.data_bytes for station in self.stations)
+    @cached_property
+    def body_bytes(self) -> int:
+        """Of a data frame."""
+        return sum(station.data_bytes for station in self.stations)
 
 
 class _Fields:
@@ -130,7 +130,7 @@ def parse_configuration(frame: Frame) -> Configuration:
     if not time_base & 0xFFFFFF:
         raise FrameError("a configuration frame has a TIME_BASE of 0")
     parsed = Configuration(frame.idcode, stations, data_rate, time_base & 0xFFFFFF, frame.version)
-    if parsed.data_frame_bytes > MAX_FRAME_BYTES:
+    if parsed.body_bytes > MAX_BODY_BYTES:
         raise FrameError("a configuration frame lists more channels than a data frame can hold")
     return parsed
 

@@ -12,13 +12,11 @@ from gridreflex.estimation.samples import (
     Kind,
     Layout,
     Phase,
-    Quantity,
     Sample,
-    named_element,
 )
 from gridreflex.formats.c37118 import kernel
 from gridreflex.formats.c37118.configuration import Configuration, Station
-from gridreflex.formats.c37118.frames import HEAD, LEAP_PENDING, in_leap_second
+from gridreflex.formats.c37118.frames import HEAD, LEAP_PENDING, MIN_FRAME_BYTES, in_leap_second
 from gridreflex.grid.tables import Bools, Complexes, Floats, Ints
 
 _PHASES = {0: Phase.ZERO, 1: Phase.POSITIVE, 2: Phase.NEGATIVE, 4: Phase.A, 5: Phase.B, 6: Phase.C}
@@ -48,6 +46,13 @@ class DataFrames:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def __getitem__(self, rows: slice) -> "DataFrames":
+        return DataFrames(self.plan, self.values[rows], self.words[rows], self.trust[rows])
+
+    @property
+    def idcode(self) -> int:
+        return self.plan.configuration.idcode
 
     @property
     def time_s(self) -> Floats:
@@ -95,7 +100,7 @@ class DataPlan:
 
     def __init__(self, configuration: Configuration, source: str) -> None:
         self.configuration = configuration
-        self.frame_bytes = configuration.data_frame_bytes
+        self.frame_bytes = MIN_FRAME_BYTES + configuration.body_bytes
         names = _station_names(configuration.stations)
         fields: list[_Field] = []
         stations, offset = [], HEAD.size
@@ -106,6 +111,7 @@ class DataPlan:
             offset += station.data_bytes
         channels = tuple(field.channel for field in fields)
         self.layout = Layout(source, configuration.frames_per_s, channels, tuple(names))
+        self.is_phasor = np.array([channel.kind.is_phasor for channel in channels], np.bool_)
         self._stations = np.array(stations, np.int64).reshape(-1, 5)
         self._channels = np.array([(f.form, f.offset, f.bit) for f in fields], np.int64)
         self._channels = self._channels.reshape(-1, 3)
@@ -185,11 +191,9 @@ def _fields(station: Station, name: str, at: int) -> Iterator[_Field]:
         yield _Field(rocof, kernel.INT, at + 2, 1e-2)
     at += 8 if station.float_frequency else 4
     for analog in station.analogs:
-        # A breaker may come as an analog, which unlike a bit can say that its state is unknown.
-        named = named_element(analog.name)
-        kind = Kind.STATUS if named and named[1] is Quantity.STATUS else Kind.ANALOG
+        channel = Channel(name, analog.name, Kind.ANALOG)
         form = kernel.FLOAT if station.float_analogs else kernel.INT
-        yield _Field(Channel(name, analog.name, kind), form, at, analog.scale, analog.offset)
+        yield _Field(channel, form, at, analog.scale, analog.offset)
         at += 4 if station.float_analogs else 2
     for place, label in enumerate(station.digitals):
         if label:

@@ -26,13 +26,14 @@ class StreamFile:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self._decoders: dict[tuple[str, ...], Decoder] = {}
+        self._by_device: dict[tuple[str, int], Stream] = {}  # by address and IDCODE
 
     @property
     def streams(self) -> list[Stream]:
         return [s for decoder in self._decoders.values() for s in decoder.streams.values()]
 
     def __iter__(self) -> Iterator[DataFrames]:
-        self._decoders = {}
+        self._decoders, self._by_device = {}, {}
         try:
             with ExitStack() as stack:
                 file: Any = stack.enter_context(self.path.open("rb"))
@@ -63,14 +64,24 @@ class StreamFile:
                 continue
             if piece.after_hole:
                 yield from decoder.feed(b"", final=True)
-            yield from decoder.feed(piece.data)
+            for event in decoder.feed(piece.data):
+                if isinstance(event, Frame) and event.idcode in decoder.streams:
+                    device = piece.flow.sender.rpartition(":")[0], event.idcode
+                    self._by_device[device] = decoder.streams[event.idcode]
+                yield event
 
     def _decoder_of(self, flow: Flow, data: bytes) -> Decoder | None:
         if flow not in self._decoders:
             if SYNC not in data:
                 return None
             self._make_room()
-            self._decoders[flow] = Decoder(flow.sender)
+            decoder = Decoder(flow.sender)
+            if flow.transport == "udp":
+                # Many devices take commands and answer them over TCP, and send their data by UDP.
+                device = flow.sender.rpartition(":")[0], int.from_bytes(data[4:6])
+                if (stream := self._by_device.get(device)) and stream.stated_by:
+                    decoder.adopt(stream.stated_by)
+            self._decoders[flow] = decoder
         return self._decoders[flow]
 
     def _make_room(self) -> None:

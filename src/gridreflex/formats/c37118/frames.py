@@ -18,6 +18,7 @@ STAT_ABSENT = 0x8000
 STAT_UNSYNCHRONISED = 0x2000
 STAT_SORTED_BY_ARRIVAL = 0x1000
 STAT_CONFIGURATION_CHANGE = 0x0400
+STAT_MODIFIED = 0x0200  # by post-processing
 STAT_TIME_ERROR = 0x01C0  # 2011 only: 1 is within 100 ns, and each step is ten times worse
 
 # The time quality byte of a frame.

@@ -39,6 +39,7 @@ class Stream:
     """What is known of one IDCODE on a connection."""
 
     idcode: int
+    source: str
     plan: DataPlan | None = None
     header: str | None = None
     data_frames: int = 0
@@ -99,9 +100,14 @@ class Decoder:
             at = self._skip(raw, at, None, "a frame is cut short")
         self._held = raw[at:]
 
-    def forget_configurations(self) -> None:
-        """Decode no data until the device has stated its configuration again."""
-        self._expected.clear()
+    def distrust(self, idcode: int) -> None:
+        """Decode none of a stream's data until the device has stated its configuration again."""
+        if idcode in self.streams:
+            self._expect(self.streams[idcode], None)
+
+    def adopt(self, configuration: Frame) -> None:
+        """Take a configuration that the device stated over another connection."""
+        self._take(configuration)
 
     def _skip(
         self, raw: bytes, at: int, stream: Stream | None = None, why: str = "bytes are no frame"
@@ -137,7 +143,7 @@ class Decoder:
             if len(self.streams) == MAX_STREAMS:
                 self.skipped_bytes += len(frame.body) + MIN_FRAME_BYTES
                 return False
-            self.streams[frame.idcode] = Stream(frame.idcode)
+            self.streams[frame.idcode] = Stream(frame.idcode, f"{self.source}#{frame.idcode}")
         stream = self._latest = self.streams[frame.idcode]
         try:
             if frame.version > 2:
@@ -203,7 +209,7 @@ class Decoder:
             if not (old and stream.plan and _abridges(frame, new, old, stream.plan.configuration)):
                 self._reserve(len(frame.body) - (len(old.body) if old else 0))
                 self._expect(stream, None)
-                stream.plan = DataPlan(new, f"{self.source}#{frame.idcode}")
+                stream.plan = DataPlan(new, stream.source)
                 stream.stated_by = frame
         self._expect(stream, stream.plan)
 
