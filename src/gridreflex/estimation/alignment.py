@@ -151,6 +151,8 @@ class Concentrator:
         frames = []
         while self._slots:
             slot = self._slots[number := min(self._slots)]
+            if now_s >= self._gathered_s and self._drop_if_outvoted(number):
+                continue
             if slot.awaited is None:
                 slot.awaited = self._awaited(slot, now_s)
             waits = slot.awaited or now_s < self._gathered_s
@@ -161,12 +163,22 @@ class Concentrator:
 
     def flush(self) -> list[PhasorFrame]:
         """Every frame that is still waiting, as at the end of a file."""
-        return [self._release(number) for number in sorted(self._slots)]
+        return [self._release(n) for n in sorted(self._slots) if not self._drop_if_outvoted(n)]
 
     @property
     def deadline_s(self) -> float | None:
         """When, on the caller's clock, the next frame leaves at the latest."""
         return self._deadline_s(self._slots[min(self._slots)]) if self._slots else None
+
+    def _drop_if_outvoted(self, number: int) -> bool:
+        """A slot may have been opened by a clock that has since lost the vote."""
+        slot = self._slots[number]
+        limit_s = _HORIZON_S if slot.opened_s < self._gathered_s else _BACKLOG_S
+        if abs(slot.time_s - slot.opened_s - self._offset_s) <= limit_s:
+            return False
+        for name in self._slots.pop(number).parts:
+            self.counts[name].mistimed += 1
+        return True
 
     def _deadline_s(self, slot: _Slot) -> float:
         # A source that is ahead opens a slot early, which must not shorten the others' time.
@@ -184,7 +196,8 @@ class Concentrator:
         source.strikes = 0 if -self._wait_s <= lead_s <= _HORIZON_S else source.strikes + 1
         behind_s = self._released_s - time_s
         catching_up = source.placed_s < time_s and behind_s < _BACKLOG_S
-        if lead_s > _HORIZON_S or (lead_s < -_HORIZON_S and not catching_up):
+        astray = lead_s > _HORIZON_S or (lead_s < -_HORIZON_S and not catching_up)
+        if astray and now_s >= self._gathered_s:  # before then, not all have voted
             source.counts.mistimed += 1
             return False
         if behind_s > _HORIZON_S and not catching_up:  # time has started again
@@ -212,11 +225,8 @@ class Concentrator:
             anchor_s = self._utc_offset_s
         self._offset_s = float(tied[np.argmin(np.nan_to_num(abs(tied - anchor_s)))])
         self._voted_s = now_s
-        for number, slot in list(self._slots.items()):
+        for slot in self._slots.values():
             slot.awaited = None
-            if abs(slot.time_s - slot.opened_s - self._offset_s) > _BACKLOG_S:  # outvoted
-                for name in self._slots.pop(number).parts:
-                    self.counts[name].mistimed += 1
 
     def _place(self, source: _Source, time_s: float, readings: Complexes, now_s: float) -> None:
         rate_hz = self._rate_hz or _FREE_RATE_HZ

@@ -192,7 +192,7 @@ class ChannelMap:
 
         for rank in sorted(rank for name in by_name for rank in self._rows.get(name, ())):
             entry = self.entries[rank]
-            if (number := find(entry, entry.channel)) is None:
+            if (found := find(entry, entry.channel)) is None:
                 continue
             angle = find(entry, entry.angle_channel) if entry.angle_channel else None
             if entry.angle_channel and angle is None:
@@ -201,7 +201,7 @@ class ChannelMap:
                     f"{nearest(entry.angle_channel, layout)}"
                 )
             self._found.add(rank)
-            yield _Term(rank, entry, self._places[rank], number, angle)
+            yield _Term(rank, entry, self._places[rank], found, angle)
 
     def _self_named(self, layout: Layout, free: Sequence[int]) -> list[_Term]:
         terms, rank = [], len(self.entries)

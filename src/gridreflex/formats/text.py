@@ -1,9 +1,15 @@
 """The one place where users' text files are read and written."""
 
 import codecs
+import gzip
+import io
 import logging
 import os
 import stat
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from gridreflex.errors import InputError
@@ -11,6 +17,9 @@ from gridreflex.errors import InputError
 log = logging.getLogger(__name__)
 
 MAX_BYTES = 256 * 2**20
+MAX_LINE_CHARS = 4 * 2**20
+STANDARD_INPUT = "-"
+_CHUNK_BYTES = 2**16
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
@@ -78,13 +87,97 @@ def _decode(data: bytes, path: Path) -> str:
                 "the file is damaged or truncated, so copy or save it again"
             ) from None
         if b"\0" not in data:
-            log.warning(
-                "%s, line %d: not UTF-8, so read as Windows-1252; "
-                "if names look wrong, save the file as UTF-8",
-                path,
-                data.count(b"\n", 0, error.start) + 1,
-            )
+            _warn_of_code_page(path, data.count(b"\n", 0, error.start) + 1)
         return data.decode("cp1252", errors="replace")
+
+
+def _warn_of_code_page(path: str | Path, line: int) -> None:
+    log.warning(
+        "%s, line %d: not UTF-8, so read as Windows-1252; "
+        "if names look wrong, save the file as UTF-8",
+        path,
+        line,
+    )
+
+
+def name_of(path: str | Path) -> str:
+    """What messages call a path, which may be `-`."""
+    return "standard input" if str(path) == STANDARD_INPUT else str(path)
+
+
+@contextmanager
+def open_chunks(path: str | Path) -> Iterator[Iterator[bytes]]:
+    """The bytes of a file, gzipped or not, or of standard input for `-`, as they come."""
+    with ExitStack() as stack:
+        try:
+            piped = str(path) == STANDARD_INPUT
+            # A descriptor of its own, since a reader left blocked on `sys.stdin` upsets the exit.
+            file = stack.enter_context(
+                open(sys.stdin.fileno() if piped else path, "rb", closefd=not piped)
+            )
+        except FileNotFoundError:
+            raise InputError(f"{path}: no such file; check the path") from None
+        except IsADirectoryError:
+            raise InputError(f"{path}: this is a folder; give the path of a file") from None
+        except OSError as error:
+            raise InputError(f"{name_of(path)}: cannot be read: {error.strerror}") from None
+        yield _chunks(file, name_of(path))
+
+
+def _chunks(file: io.BufferedReader, name: str) -> Iterator[bytes]:
+    try:
+        source = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
+        first = source.read(4)  # enough for any byte-order mark
+        yield first + source.read1(_CHUNK_BYTES)
+        while chunk := source.read1(_CHUNK_BYTES):
+            yield chunk
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{name}: cannot be read: {error}; copy the file again") from None
+
+
+def is_text(start: bytes) -> bool:
+    """Whether a file that starts with these bytes can be text."""
+    return _declared_encoding(start) is not None or b"\0" not in start
+
+
+def stream_lines(chunks: Iterator[bytes], name: str) -> Iterator[str]:
+    """The lines that `read_text` would give, each as soon as it is whole, in bounded memory."""
+    newlines = io.IncrementalNewlineDecoder(None, translate=True)
+    rest, count = "", 0
+    for text in _stream_text(chunks, name):
+        *lines, rest = (rest + newlines.decode(text)).split("\n")
+        if len(rest) > MAX_LINE_CHARS or "\0" in text:
+            raise InputError(
+                f"{name}, from line {count + 1}: holds NUL bytes or a line of over "
+                f"{MAX_LINE_CHARS:,} characters, so it is binary or damaged; save it as plain text"
+            )
+        count += len(lines)
+        yield from (line.lstrip("\ufeff") + "\n" for line in lines)
+    if rest := rest.lstrip("\ufeff").removesuffix("\x1a") + newlines.decode("", final=True):
+        yield rest
+
+
+def _stream_text(chunks: Iterator[bytes], name: str) -> Iterator[str]:
+    chunk, line = next(chunks, b""), 1
+    encoding = _declared_encoding(chunk)
+    decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
+    while True:
+        held = decoder.getstate()[0]
+        try:
+            text = decoder.decode(chunk, final=not chunk)
+        except UnicodeDecodeError as error:
+            if encoding:
+                raise InputError(
+                    f"{name}, from line {line}: not valid {encoding.removesuffix('-sig').upper()}; "
+                    "the file is damaged or truncated, so copy or save it again"
+                ) from None
+            _warn_of_code_page(name, line + chunk.count(b"\n", 0, error.start))
+            decoder = codecs.getincrementaldecoder("cp1252")("replace")
+            text = decoder.decode(held + chunk)
+        yield text
+        if not chunk:
+            return
+        chunk, line = next(chunks, b""), line + text.count("\n")
 
 
 def write_text(path: str | Path, text: str) -> None:

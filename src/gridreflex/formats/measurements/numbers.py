@@ -1,0 +1,70 @@
+"""Numbers as exports and spreadsheets write them."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from gridreflex.grid.tables import Floats
+
+_LOST = ("", "-", "--", "?", "na", "n/a", "#n/a", "#nv", "null", "none", "missing", "no data")
+_LOST_IN_C = ("nan(ind)", "-nan(ind)", "1.#qnan", "-1.#ind")
+_WORDS = (
+    dict.fromkeys(_LOST + _LOST_IN_C, math.nan)
+    | dict.fromkeys(("true", "wahr", "vrai", "yes", "on", "closed"), 1.0)
+    | dict.fromkeys(("false", "falsch", "faux", "no", "off", "open"), 0.0)
+)
+_EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # its mark may be a thousands separator
+_GROUPED = re.compile(r"([-+]?[1-9][0-9]{0,2}([ '\u2019.,])[0-9]{3}(?:\2[0-9]{3})*)([.,][0-9]*)?")
+_DECIMAL = re.compile(r"[-+]?[0-9 '.,]*?([.,])[0-9]+(?:[eE][-+]?[0-9]+)?")
+
+
+class Numbers:
+    """Reads the cells of one file, whose first cells show which mark it uses for decimals."""
+
+    def __init__(self, cells: Iterable[str] = ()) -> None:
+        clear: set[str] = set()
+        unclear: set[str] = set()
+        for cell in cells:
+            if (match := _DECIMAL.fullmatch(cell)) and cell.count(match[1]) == 1:
+                (unclear if _EITHER.fullmatch(cell) else clear).add(match[1])
+        marks = clear or unclear or {"."}
+        self._mark = marks.pop() if len(marks) == 1 else None
+
+    def read(self, cell: str) -> float:
+        """NaN for a dropout. Raises ValueError with the cause."""
+        text = " ".join(cell.lower().replace("\N{MINUS SIGN}", "-").split())
+        if text in _WORDS:
+            return _WORDS[text]
+        if _EITHER.fullmatch(text):
+            if self._mark is None:
+                raise ValueError(
+                    "its mark may be for decimals or for thousands, since the file uses both "
+                    "points and commas; save it with one decimal mark"
+                )
+            text = text if self._mark in text else re.sub("[.,]", "", text)
+        elif (match := _GROUPED.fullmatch(text)) and match[2] not in (match[3] or ""):
+            text = match[1].replace(match[2], "") + (match[3] or "")
+        try:
+            return float(int(text, 16) if text.startswith("0x") else text.replace(",", "."))
+        except (ValueError, OverflowError):
+            raise ValueError("it is not a number; write a dropout as NaN or a blank") from None
+
+    def read_plain(self, cells: Sequence[str]) -> Floats | None:
+        """The quick way, for a row in which nothing is unusual."""
+        if self._mark is None or (self._mark == "," and "." in "".join(cells)):
+            return None
+        if self._mark == ",":
+            cells = [cell.replace(",", ".") for cell in cells]
+        try:
+            return np.array(cells, np.float64)
+        except ValueError:
+            return None
+
+    def can_read(self, cell: str) -> bool:
+        try:
+            self.read(cell)
+        except ValueError:
+            return bool(_EITHER.fullmatch(cell))
+        return True

@@ -1,0 +1,81 @@
+"""Recognises a format by its content, and hands the bytes to its reader."""
+
+import contextlib
+import itertools
+import os
+import re
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+from gridreflex.errors import InputError
+from gridreflex.estimation.samples import Sample
+from gridreflex.formats.measurements.csv_files import read_csv
+from gridreflex.formats.measurements.named import read_json_lines
+from gridreflex.formats.text import STANDARD_INPUT, is_text, name_of, open_chunks, stream_lines
+
+MCAP_MAGIC = b"\x89MCAP"
+_C37118_SYNC = b"\xaa"
+_REFUSED = {
+    MCAP_MAGIC: "an MCAP recording has frames, not named channels; give its path to `inject`",
+    b"PK\x03\x04": "this is a workbook or a zip archive; save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "this is a workbook; save the sheet as CSV",
+}
+
+
+def read_measurements(path: str | Path) -> Iterator[Sample]:
+    """The samples of a CSV, JSON-lines, raw C37.118 or pcap file, or of standard input for `-`.
+
+    They are read as they are asked for, in bounded memory. A file with none raises InputError.
+    """
+    name = name_of(path)
+    live = str(path) == STANDARD_INPUT or not Path(path).is_file()
+    with open_chunks(path) as rest:
+        start = next(rest)
+        for magic, advice in _REFUSED.items():
+            if start.startswith(magic):
+                raise InputError(f"{name}: {advice}")
+        chunks = itertools.chain([start], rest)
+        if start.startswith(_C37118_SYNC) or not is_text(start):
+            samples = _piped_c37118(chunks, name) if live else _c37118(path)
+        else:
+            samples = _text(stream_lines(chunks, name), name, live)
+        if (first := next(samples, None)) is None:
+            raise InputError(f"{name}: holds no measurements")
+        yield first
+        yield from samples
+
+
+def _text(lines: Iterator[str], name: str, live: bool) -> Iterator[Sample]:
+    for blank, line in enumerate(lines):
+        if line.strip():
+            again = itertools.chain(itertools.repeat("\n", blank), [line], lines)
+            if re.match(r"\s*(\{|\[\s*(\{|$))", line):
+                return read_json_lines(again, name)
+            return read_csv(again, name, live)
+    return iter(())
+
+
+def _c37118(path: str | Path) -> Iterator[Sample]:
+    from gridreflex.formats.c37118 import read_samples  # its decoder takes a while to load
+
+    return read_samples(path)
+
+
+def _piped_c37118(chunks: Iterator[bytes], name: str) -> Iterator[Sample]:
+    """A pipe cannot be opened again from its start, so its bytes are passed on through another."""
+    reading, writing = os.pipe()
+
+    def relay() -> None:
+        with contextlib.suppress(OSError, ValueError), os.fdopen(writing, "wb") as pipe:
+            for chunk in chunks:
+                pipe.write(chunk)
+                pipe.flush()
+
+    threading.Thread(target=relay, name="relay", daemon=True).start()
+    try:
+        yield from _c37118(f"/dev/fd/{reading}")
+    except InputError as error:
+        raise InputError(str(error).replace(f"/dev/fd/{reading}", name)) from None
+    finally:
+        os.close(reading)

@@ -1,0 +1,190 @@
+"""Finds the separator, the header rows and the data of a CSV export."""
+
+import csv
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gridreflex.errors import InputError
+from gridreflex.formats.measurements.ahead import look_ahead
+from gridreflex.formats.measurements.names import is_type, is_unit
+from gridreflex.formats.measurements.numbers import Numbers
+from gridreflex.formats.measurements.times import Times, is_stamp, is_time_name
+from gridreflex.grid.tables import Floats
+
+log = logging.getLogger(__name__)
+
+_LOOK_AHEAD = 100  # lines, within which the data must begin
+_LEAST_LIVE = 8
+_SEPARATORS = "\t;|, "  # a comma or a space may also be part of a number, so they are tried last
+
+Row = tuple[int, list[str]]  # with the number of its line
+
+
+class Heading(NamedTuple):
+    tag: str
+    type: str
+    unit: str
+
+
+class Table:
+    """`rows` gives the data rows, each as wide as `headings`."""
+
+    def __init__(self, lines: Iterator[str], name: str, live: bool) -> None:
+        self.name = name
+        head, lines = look_ahead(lines, _LOOK_AHEAD, live, _LEAST_LIVE)
+        separator = _separator(head)
+        first = [row for row in _split(iter(head), separator, name) if any(row[1])]
+        start = next((n for n, (_, cells) in enumerate(first) if _is_data(cells)), None)
+        if start is None:
+            raise InputError(
+                f"{name}: no measurements in its first {_LOOK_AHEAD} lines; a table needs a "
+                "header, then rows with a time and numbers"
+            )
+        self._header = [cells for _, cells in first[:start]]
+        self.first = [cells for _, cells in first[start:] if _is_data(cells)]
+        width = max(max(n for n, cell in enumerate(cells) if cell) + 1 for cells in self.first)
+        self.headings = self._headings(width, first[start][0])
+        self.first = [cells + [""] * (len(self.headings) - len(cells)) for cells in self.first]
+        self.numbers = Numbers(cell for cells in self.first for cell in cells)
+        self.time_columns = self._time_columns()
+        words = " ".join(" ".join(self.headings[n]) for n in self.time_columns)
+        self.times = Times(words, self.numbers)
+        self.rows = self._data(_split(lines, separator, name), first[start][0])
+
+    def _headings(self, width: int, line: int) -> list[Heading]:
+        rows = [cells for cells in self._header if sum(map(bool, cells)) > (len(cells) < width)]
+        rows = [cells for cells in rows if len(cells) >= width - 1 or len(cells) > width / 2]
+        width = max([width, *map(len, rows)])
+        rows = [cells + [""] * (width - len(cells)) for cells in rows]
+        blank = [""] * width
+        units = next((row for row in rows if _mostly(row, is_unit)), blank)
+        types = next((row for row in rows if row is not units and _mostly(row, is_type)), blank)
+        others = [row for row in rows if row is not units and row is not types]
+        if types is not blank:  # a lone word above the types is a title
+            others = [row for row in others if any(row[1:])]
+        if not others and types is blank:
+            raise InputError(
+                f"{self.name}, line {line}: the data has no header, and columns are never known "
+                "by their position; add a row of names"
+            )
+        full = max((sum(map(bool, row)) for row in others), default=0)
+        named = [row for row in others if any(map(is_time_name, row)) and sum(map(bool, row)) > 2]
+        tags = next(iter(named + [row for row in others if sum(map(bool, row)) == full]), blank)
+        if types is not blank:  # a merged cell leaves its tag only over its first column
+            tags = list(tags)
+            for n in range(2, width):
+                if not tags[n] and types[n] and not is_time_name(tags[n - 1]):
+                    tags[n] = tags[n - 1]
+        return [Heading(*cells) for cells in zip(tags, types, units, strict=True)]
+
+    def _time_columns(self) -> list[int]:
+        """One column, or a date and a time of day."""
+        cells = self.first[0]
+        named = [
+            n
+            for n, heading in enumerate(self.headings)
+            if is_time_name(heading.tag or heading.type) and cells[n]
+        ]
+        for date in named:
+            for time in named:
+                if date != time and is_stamp(f"{cells[date]} {cells[time]}"):
+                    return [date, time]
+        stamped = [n for n, cell in enumerate(cells) if is_stamp(cell)]
+        unnamed = [] if self.headings[0].tag else [0]
+        if found := [n for n in named if n in stamped or self.numbers.can_read(cells[n])]:
+            return found[:1]
+        if found := named or stamped or unnamed:
+            return found[:1]
+        raise InputError(f"{self.name}: no column of times; head it `time`")
+
+    def _data(self, rows: Iterator[Row], first_line: int) -> Iterator[Row]:
+        width, short = len(self.headings), None
+        filled = max(n + 1 for n, heading in enumerate(self.headings) if any(heading) or not n)
+        for line, cells in rows:
+            if line < first_line or not any(cells) or cells in self._header:
+                continue
+            if short:
+                raise InputError(f"{short}; mend or remove the row")
+            if len(cells) < filled or any(cells[filled:]):
+                short = f"{self.name}, line {line}: {len(cells)} cells, but the header has {filled}"
+            else:
+                yield line, cells + [""] * (width - len(cells))
+        if short:
+            log.warning("%s; this last row is left out", short)
+
+    def numeric_columns(self, taken: Sequence[int] = ()) -> list[int]:
+        """Those with a heading, except where the first rows hold nothing but text."""
+        return [
+            n
+            for n, heading in enumerate(self.headings)
+            if (heading.tag or heading.type)
+            and n not in self.time_columns
+            and n not in taken
+            and any(self.numbers.can_read(cells[n]) for cells in self.first)
+        ]
+
+    def time_s(self, line: int, cells: list[str]) -> float:
+        text = " ".join(cells[n] for n in self.time_columns)
+        try:
+            time_s = self.times.read(text)
+            if abs(time_s) > 1e11:
+                raise ValueError("it is out of range")
+        except (ValueError, OverflowError) as error:
+            raise InputError(
+                f"{self.name}, line {line}: {text[:60]!r} cannot be read as a time: {error}"
+            ) from None
+        return time_s
+
+    def values(self, line: int, cells: list[str], columns: Sequence[int]) -> Floats:
+        plain = self.numbers.read_plain([cells[n] or "nan" for n in columns])
+        if plain is not None:
+            return plain
+        values = np.empty(len(columns))
+        for place, n in enumerate(columns):
+            try:
+                values[place] = self.numbers.read(cells[n])
+            except ValueError as error:
+                heading = " ".join(self.headings[n][:2]).strip()
+                raise InputError(
+                    f"{self.name}, line {line}: {heading!r} is {cells[n][:60]!r}: {error}"
+                ) from None
+        return values
+
+
+def _split(lines: Iterator[str], separator: str, name: str) -> Iterator[Row]:
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            cells = [cell.strip().strip("'") for cell in cells]
+            if cells and cells[0].startswith("#"):  # a comment, unless it is NumPy's header
+                cells[0] = cells[0].lstrip("# ")
+                cells = cells if is_time_name(cells[0]) else []
+            yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"{name}, line {reader.line_num}: {error}; check its quotes") from None
+
+
+def _separator(lines: Sequence[str]) -> str:
+    last = [line.strip("\r\n ") for line in lines if line.strip()][-9:]
+    for separator in _SEPARATORS:
+        if sum(separator in line for line in last) > len(last) / 2:
+            return separator
+    return ","
+
+
+def _is_data(cells: list[str]) -> bool:
+    plain = Numbers()
+    numeric = [
+        any(map(str.isdigit, cell)) and (is_stamp(cell) or plain.can_read(cell)) for cell in cells
+    ]
+    if any(is_time_name(cell) for cell in cells[:1]) or not cells[0] or len(cells) < 2:
+        return False
+    return sum(numeric) >= 2 or (numeric[0] and all(map(plain.can_read, cells[1:])))
+
+
+def _mostly(row: Sequence[str], test: Callable[[str], bool]) -> bool:
+    cells = [cell for cell in row if cell and not is_time_name(cell)]
+    return sum(map(test, cells)) > len(cells) / 2

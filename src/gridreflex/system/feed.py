@@ -1,0 +1,191 @@
+"""A file of measurements as the messages that a running system takes, and their pace."""
+
+import logging
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gridreflex.errors import InputError
+from gridreflex.estimation.alignment import Concentrator
+from gridreflex.estimation.mapping import ChannelMap, nearest
+from gridreflex.estimation.samples import Layout, Sample
+from gridreflex.formats.measurements import read_measurements
+from gridreflex.formats.measurements.ahead import look_ahead
+from gridreflex.formats.measurements.sources import MCAP_MAGIC
+from gridreflex.formats.text import name_of
+from gridreflex.grid import Element, ElementKind, Network
+from gridreflex.runtime.recording import read_recording
+from gridreflex.system.node import misfit
+from gridreflex_msgs import MalformedMessageError, PhasorFrame, Ratings, Topic, decode, topics
+
+log = logging.getLogger(__name__)
+
+WAIT_S = 0.5  # of measurement time, for a source that lags in a capture
+_MAX_GAP_S = 10.0  # a longer gap in a recording is cut to this
+_LOOK_AHEAD = 256  # samples, in which to meet the sources of a capture
+_PATIENCE = 2000  # samples, after which a file that has given no frame is refused
+_PLAUSIBLE_PU = 0.7, 1.3
+_RECORDED: dict[str, Topic[Any]] = {t.name: t for t in (topics.FRAMES, topics.RATINGS)}
+
+Measured = PhasorFrame | Ratings
+
+
+class Feed:
+    """Iterate over it once. Nothing is read before then."""
+
+    def __init__(
+        self,
+        path: str | Path,
+        channel_map: ChannelMap,
+        wait_s: float = WAIT_S,
+        accept_unsynchronised: bool = False,
+    ) -> None:
+        self._path, self._name, self._map = path, name_of(path), channel_map
+        self._wait_s, self._accept_unsynchronised = wait_s, accept_unsynchronised
+        self._concentrator: Concentrator | None = None
+        self._layouts: dict[str, Layout] = {}
+
+    @property
+    def counts(self) -> dict[str, dict[str, int]]:
+        """What became of the samples, by source. A recording of our own has none."""
+        counts = self._concentrator.counts if self._concentrator else {}
+        return {source: asdict(count) for source, count in counts.items()}
+
+    def __iter__(self) -> Iterator[Measured]:
+        if _is_recording(Path(self._path)):
+            if self._map.entries:
+                log.warning("%s: a recording holds frames, so the map is not used", self._name)
+            yield from _recorded(Path(self._path), self._map.network)
+            return
+        frames = self._concentrated(read_measurements(self._path))
+        if (first := next(frames, None)) is None:
+            raise self._refusal()
+        warn_of_doubts(first, self._map, self._name)
+        yield first
+        yield from frames
+
+    def _concentrated(self, samples: Iterator[Sample]) -> Iterator[PhasorFrame]:
+        live = not Path(self._path).is_file()
+        head, samples = look_ahead(samples, 1, live)
+        if timed := head[0].layout.rate_hz > 0:
+            head, samples = look_ahead(samples, _LOOK_AHEAD, live)
+        rates_hz = {sample.layout.source: sample.layout.rate_hz for sample in head}
+        concentrator = self._concentrator = Concentrator(
+            self._map,
+            max(rates_hz.values()) if len(rates_hz) > 1 else 0.0,  # one source keeps its own times
+            self._wait_s if timed else 0.0,
+            accept_unsynchronised=self._accept_unsynchronised,
+        )
+        given = 0
+        for count, (now_s, sample) in enumerate(_with_arrivals(samples)):
+            self._layouts[sample.layout.source] = sample.layout
+            frames = concentrator.add(sample, now_s)
+            given += len(frames)
+            yield from frames
+            if not given and count > _PATIENCE * len(self._layouts) * timed:
+                break
+        yield from concentrator.flush()
+
+    def _refusal(self) -> InputError:
+        layouts = list(self._layouts.values())
+        if not any(self._map.compile(layout).stations for layout in layouts):
+            return unmapped(self._name, self._map, layouts[0])
+        if any(count["unsynchronised"] for count in self.counts.values()):
+            return InputError(
+                f"{self._name}: its clocks are not synchronised, so its angles cannot be compared; "
+                "to use it all the same, give --accept-unsynchronised (in a launch file, "
+                "accept_unsynchronised = true)"
+            )
+        return InputError(f"{self._name}: no sample could be used: {self.counts}")
+
+
+def _with_arrivals(samples: Iterable[Sample]) -> Iterator[tuple[float, Sample]]:
+    """A file has no times of arrival, so each source is taken to arrive at its own pace."""
+    now_s, last = 0.0, dict[str, tuple[float, float]]()
+    for sample in samples:
+        time_s, arrival_s = last.get(sample.layout.source, (sample.time_s, now_s))
+        step_s = sample.time_s - time_s
+        if step_s > 0 and (step_s <= _MAX_GAP_S or len(last) == 1):
+            arrival_s += step_s
+        if not -_MAX_GAP_S < step_s < 0:  # a straggler moves nothing
+            last[sample.layout.source] = sample.time_s, arrival_s
+        now_s = max(now_s, arrival_s)
+        yield now_s, sample
+
+
+def unmapped(name: str, channel_map: ChannelMap, layout: Layout) -> InputError:
+    """The error for a source of which nothing is mapped."""
+    if rows := channel_map.unmatched():
+        at = f" at station {rows[0].station!r}" if rows[0].station else ""
+        return InputError(
+            f"{rows[0].where}: {name} has no channel {rows[0].channel!r}{at}, nor any other of the "
+            f"map{nearest(rows[0].channel, layout)}; `gridreflex map` lists its names"
+        )
+    some = ", ".join(repr(channel.label) for channel in layout.channels[:4])
+    return InputError(
+        f"{name}: none of its channels ({some}) is a phasor, frequency or status named after an "
+        f"element of {channel_map.network.name}; draft a map with `gridreflex map`, and give it"
+    )
+
+
+def warn_of_doubts(frame: PhasorFrame, channel_map: ChannelMap, name: str) -> None:
+    """A first frame shows the usual mistakes in a map: a misspelt name, or a wrong unit."""
+    if rows := channel_map.unmatched():
+        log.warning(
+            "%s: %s has no channel %r so far (such rows: %d)",
+            *(rows[0].where, name, rows[0].channel, len(rows)),
+        )
+    vm_pu = np.abs(frame.voltage_pu)
+    odd = np.flatnonzero((vm_pu > 0) & ((vm_pu < _PLAUSIBLE_PU[0]) | (vm_pu > _PLAUSIBLE_PU[1])))
+    if len(odd):
+        bus = channel_map.network.name_of(Element(ElementKind.BUS, int(odd[0])))
+        log.warning(
+            "%s: %s starts at %.3g pu; check its unit, phases and base_kv (such buses: %d)",
+            *(name, bus, vm_pu[odd[0]], len(odd)),
+        )
+
+
+def _is_recording(path: Path) -> bool:
+    try:
+        if not path.is_file():  # a look into a pipe would take its first bytes away
+            return False
+        with path.open("rb") as file:
+            return file.read(len(MCAP_MAGIC)) == MCAP_MAGIC
+    except OSError:
+        return False
+
+
+def _recorded(path: Path, network: Network) -> Iterator[Measured]:
+    frames = 0
+    for packet in read_recording(path, _RECORDED):
+        try:
+            message = decode(packet.payload, _RECORDED[packet.topic].message)[1]
+        except MalformedMessageError as error:
+            log.warning("%s: %s #%d is left out: %s", path, packet.topic, packet.seq, error)
+            continue
+        if reason := misfit(message, network):
+            raise InputError(
+                f"{path}: recorded with another case than {network.name}: {reason}; "
+                "launch the system with the case of the recording"
+            )
+        frames += isinstance(message, PhasorFrame)
+        yield message
+    if not frames:
+        raise InputError(
+            f"{path}: holds no {topics.FRAMES.name}; record a run that has PMUs, "
+            "without that topic in run.unrecorded"
+        )
+
+
+def scheduled(messages: Iterable[Measured]) -> Iterator[tuple[float, Measured]]:
+    """Each message with the seconds after the first at which it is due. Ratings take no time."""
+    due_s, last_s = 0.0, math.inf
+    for message in messages:
+        if isinstance(message, PhasorFrame):
+            due_s += min(max(message.time_s - last_s, 0.0), _MAX_GAP_S)
+            last_s = message.time_s
+        yield due_s, message

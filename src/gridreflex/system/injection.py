@@ -1,0 +1,88 @@
+"""Streams measurements into a running system from another program."""
+
+import math
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from gridreflex.errors import InputError
+from gridreflex.estimation.mapping import Wiring
+from gridreflex.estimation.samples import Layout
+from gridreflex.formats.channel_map import load_channel_map
+from gridreflex.formats.measurements.named import NamedValues
+from gridreflex.runtime.client import Client
+from gridreflex.system.feed import WAIT_S, Feed, scheduled, unmapped, warn_of_doubts
+from gridreflex.system.grid import network_of
+from gridreflex_msgs import PhasorFrame, topics
+
+_SOURCE = "the values sent"
+
+
+class Injector:
+    """Sends measurements through a client from `gridreflex.connect`, and waits until they are used.
+
+    `channel_map` is the path of a map. Without one, channels must be named after elements.
+    """
+
+    def __init__(self, client: Client, channel_map: str | Path | None = None) -> None:
+        launch = client._launch()
+        if not launch.run.injected:
+            raise InputError(
+                f"{launch.name} does not take measurements from outside; launch one that has "
+                "run.injected = true, such as ieee118-injected"
+            )
+        self.network = network_of(launch)
+        self._client, self._map = client, load_channel_map(channel_map, self.network)
+        self._named = NamedValues(_SOURCE)
+        self._compiled: tuple[Layout, Wiring] | None = None
+        client.wait_until_running()
+
+    def send(self, time_s: float, values: Mapping[str, Any]) -> None:
+        """Publish one frame, as in `send(12.5, {"V:24": 1.02 - 0.1j, "F:24": 59.98})`."""
+        if not math.isfinite(time_s):
+            raise InputError(f"the time is {time_s}; give seconds, from any origin")
+        if (sample := self._named.sample(float(time_s), values)) is None:
+            return
+        changed = self._compiled is None or self._compiled[0] is not sample.layout
+        if changed or self._compiled is None:
+            wiring = self._map.compile(sample.layout)
+            if not wiring.stations:
+                raise unmapped(_SOURCE, self._map, sample.layout)
+            self._compiled = sample.layout, wiring
+        wiring = self._compiled[1]
+        readings = wiring.read(sample, sample.synchronised)
+        frame = self._map.targets.frame(sample.time_s, wiring.targets, wiring.ranks, readings)
+        if changed:
+            warn_of_doubts(frame, self._map, _SOURCE)
+        self._client.publish(topics.FRAMES, frame, wait=True)
+
+    def play(
+        self,
+        path: str | Path,
+        speed: float | None = 1.0,
+        *,
+        wait_s: float = WAIT_S,
+        accept_unsynchronised: bool = False,
+    ) -> dict[str, Any]:
+        """Publish a file, or standard input for `-`. A `speed` of None is as fast as it is used.
+
+        Returns what `gridreflex inject --json` prints.
+        """
+        if speed is not None and not speed > 0:
+            raise InputError(f"the speed is {speed}; give a number above 0, or None")
+        feed = Feed(path, self._map, wait_s, accept_unsynchronised)
+        report: dict[str, Any] = {"frames": 0, "first_s": None, "last_s": None}
+        began_s = None
+        for due_s, message in scheduled(feed):
+            began_s = began_s or time.monotonic()
+            if speed:
+                time.sleep(max(0.0, began_s + due_s / speed - time.monotonic()))
+            if not isinstance(message, PhasorFrame):
+                self._client.publish(topics.RATINGS, message, wait=True)
+                continue
+            self._client.publish(topics.FRAMES, message, wait=True)
+            if not report["frames"]:
+                report["first_s"] = message.time_s
+            report |= {"frames": report["frames"] + 1, "last_s": message.time_s}
+        return report | {"sources": feed.counts}
