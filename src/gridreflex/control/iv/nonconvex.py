@@ -6,12 +6,18 @@ import numpy as np
 from gridreflex.control.acopf import AcGrid, Problem, constant
 from gridreflex.control.iv.limits import with_margins
 from gridreflex.control.remedy.check import Checker, Remedy
+from gridreflex.control.remedy.emergency import Emergency
+from gridreflex.control.remedy.islands import island_by_island
 from gridreflex.control.remedy.moves import moves_of
 
 _ROUNDING_PU = 1e-7  # an interior-point method leaves unused moves about this far from zero
 
 
-def solve_nonconvex(checker: Checker) -> Remedy:
+def nonconvex(emergency: Emergency) -> Remedy:
+    return island_by_island(emergency, _solve)
+
+
+def _solve(checker: Checker) -> Remedy:
     emergency = checker.emergency
     moves, problem = moves_of(emergency, checker.islands), Problem()
     grid = AcGrid(problem, with_margins(emergency.network), emergency.reference.voltage_pu)

@@ -9,6 +9,7 @@ import numpy as np
 from gridreflex.control.remedy.emergency import Emergency
 from gridreflex.errors import NoSolutionError
 from gridreflex.grid import (
+    Admittances,
     BusKind,
     Element,
     ElementKind,
@@ -157,6 +158,25 @@ def regulated_buses(network: Network, islands: Islands) -> Bools:
     return regulated
 
 
+def breaches(solved: Network, islands: Islands, y: Admittances | None = None) -> tuple[Breach, ...]:
+    """The limits that the stored state breaks, those of generators included."""
+    found = [
+        Breach(item.element, item.kind, item.value, item.limit)
+        for item in violations(solved, solved.buses.voltage_pu * islands.energised, y)
+    ]
+    units, on = solved.generators, solved.active_generators
+    holds = on & regulated_buses(solved, islands)[units.bus]
+    for kind, value, low, high, counts in (
+        ("active_power", units.p_mw, units.pmin_mw, units.pmax_mw, on),
+        ("reactive_power", units.q_mvar, units.qmin_mvar, units.qmax_mvar, holds),
+    ):
+        limit = np.clip(value, low, high)
+        for row in np.flatnonzero(counts & (np.abs(value - limit) > LEAST_MW)).tolist():
+            name = solved.name_of(Element(ElementKind.GEN, row))
+            found.append(Breach(name, kind, float(value[row]), float(limit[row])))
+    return tuple(found)
+
+
 class Checker:
     """Runs plans for one emergency through the AC power flow, with reactive limits."""
 
@@ -181,9 +201,7 @@ class Checker:
         if not flow.converged:
             raise NoSolutionError("the AC power flow has no solution after the actions")
         after = self._as_case(flow).with_buses(load_mw=load_mw, load_mvar=load_mvar)
-        found = violations(after, flow.voltage_pu, self.admittances)
-        breaches = [Breach(item.element, item.kind, item.value, item.limit) for item in found]
-        return Remedy(self.emergency, after, flow, (*breaches, *self._unit_breaches(after)))
+        return Remedy(self.emergency, after, flow, breaches(after, self.islands, self.admittances))
 
     def _slack_weights(self, plan: Plan) -> Floats:
         """A plan's error in the losses goes to units with room, and first to those that move."""
@@ -207,17 +225,3 @@ class Checker:
         kind[self.islands.reference] = BusKind.REFERENCE
         v_set_pu = np.where(network.active_generators, buses.vm_pu[units.bus], units.v_set_pu)
         return network.with_buses(kind=kind).with_generators(v_set_pu=v_set_pu)
-
-    def _unit_breaches(self, after: Network) -> list[Breach]:
-        units, on = after.generators, after.active_generators
-        holds = on & regulated_buses(after, self.islands)[units.bus]
-        found = []
-        for kind, value, low, high, counts in (
-            ("active_power", units.p_mw, units.pmin_mw, units.pmax_mw, on),
-            ("reactive_power", units.q_mvar, units.qmin_mvar, units.qmax_mvar, holds),
-        ):
-            limit = np.clip(value, low, high)
-            for row in np.flatnonzero(counts & (np.abs(value - limit) > LEAST_MW)).tolist():
-                name = after.name_of(Element(ElementKind.GEN, row))
-                found.append(Breach(name, kind, float(value[row]), float(limit[row])))
-        return found

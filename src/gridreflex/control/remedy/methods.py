@@ -18,7 +18,7 @@ class Method:
 DEFAULT_METHOD = "iv-iterated"
 METHODS = {
     "iv-iterated": Method("linear programs, repeated until AC-feasible", "iv.methods:iterated"),
-    "iv-nonconvex": Method("the exact problem, by IPOPT", "iv.methods:nonconvex"),
+    "iv-nonconvex": Method("the exact problem, by IPOPT", "iv.nonconvex:nonconvex"),
     "iv-convex-taylor": Method("one cone program, approximate", "iv.methods:convex_taylor"),
     "iv-convex-robust": Method("one cone program, conservative", "iv.methods:convex_robust"),
     "iv-linear-taylor": Method("one linear program, approximate", "iv.methods:linear_taylor"),

@@ -51,6 +51,29 @@ class Moves:
         entries = self.direction, (self.bus, np.arange(len(self)))
         return csr_array(entries, shape=(len(self.network.buses), len(self)))
 
+    def injection_range(self) -> tuple[Complexes, Complexes]:
+        """The least and the most that each bus can inject, in P and in Q."""
+        least, most = self.present, self.present
+        for part in (np.real, np.imag):
+            step = part(self.direction)
+            rows = np.flatnonzero(step)
+            ends = np.sort([self.lower[rows] * step[rows], self.upper[rows] * step[rows]], axis=0)
+            np.add.at(part(least), self.bus[rows], ends[0])
+            np.add.at(part(most), self.bus[rows], ends[1])
+        return least, most
+
+    def cheapest_for(self, injection: Complexes) -> Floats:
+        """The amounts that give these injections, if each move is of P alone or of Q alone."""
+        amounts = self.lower.copy()
+        missing = injection - self.present - self.incidence @ amounts
+        for move in np.argsort(self.cost, kind="stable").tolist():
+            bus, direction = self.bus[move], self.direction[move]
+            wanted = max((missing[bus] * direction.conjugate()).real, 0.0)
+            extra = min(wanted, self.upper[move] - amounts[move])
+            amounts[move] += extra
+            missing[bus] -= extra * direction
+        return amounts
+
     def plan(self, amounts: Floats, voltage_pu: Complexes) -> Plan:
         network = self.network
         change_mva = amounts.clip(self.lower, self.upper) * self.direction * network.base_mva

@@ -1,0 +1,190 @@
+"""The linear Taylor problem, kept in HiGHS from one reference point to the next.
+
+It starts with the power balance alone and gains a row for each limit that a solution breaks. A
+flow's row is a tangent to its circle, which holds at every reference point. Each row may be broken
+at a price, so that a poor linearisation or a hopeless grid still gives a step.
+"""
+
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+from scipy.sparse import block_array, csr_array, eye_array, vstack
+
+from gridreflex.control.iv import highs
+from gridreflex.control.iv.expansion import Expansion, RatedEnds, RealMatrix, scaled
+from gridreflex.control.iv.highs import Range
+from gridreflex.control.iv.limits import with_margins
+from gridreflex.control.remedy.check import Checker
+from gridreflex.control.remedy.moves import Moves
+from gridreflex.grid.tables import Complexes, Floats, Ints
+
+_MAX_ROUNDS = 20
+_TOLERANCE = 3e-7  # in per unit of voltage, and as a share of a rating
+_NEAR = 0.02  # limits this close get their rows along with the broken ones
+_VOLTAGE_WEIGHT = 10.0  # 0.01 pu counts as 10 MVA on a base of 100
+_PIVOTS_PER_BUS = 50
+_DEVEX = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    amounts: Floats
+    voltage_pu: Complexes
+    cost: float  # of the moves
+    excess: float  # what is left beyond the limits, weighted as in the objective
+
+
+class LinearSequence:
+    def __init__(self, checker: Checker, moves: Moves, price: float) -> None:
+        """`price` is that of 1 pu of overload."""
+        network, islands = with_margins(checker.emergency.network), checker.islands
+        self._moves, self._price, self._buses = moves, price, network.buses
+        self._live = np.flatnonzero(islands.energised)
+        self._reference = islands.reference
+        self._y_bus, self._incidence = (
+            checker.admittances.bus[self._live],
+            moves.incidence[self._live],
+        )
+        self._present = moves.present[self._live]
+        self._ends = RatedEnds.of(network, checker.admittances, islands)
+        self._turns = islands.energised.copy()
+        self._turns[islands.reference] = False
+        # A row bounds a rated end's power in a direction, or a bus's voltage with direction +-1.
+        self._item: Ints = np.zeros(0, np.int64)  # ends first, then buses
+        self._direction: Complexes = np.zeros(0, np.complex128)
+        self._solver = highs.new_solver()
+        # Steepest-edge weights cost one solve for each row whenever a basis is given.
+        self._solver.setOptionValue("simplex_dual_edge_weight_strategy", _DEVEX)
+        self._solver.setOptionValue(
+            "simplex_iteration_limit", _PIVOTS_PER_BUS * (len(self._live) + 100)
+        )
+        self._basis = self._power_flow_basis()
+
+    def _power_flow_basis(self) -> highspy.HighsBasis:
+        """Voltages follow from the balance and nothing moves, which is dual feasible.
+
+        The dual simplex method then needs about one pivot for each control that has to move.
+        """
+        along = np.isin(np.arange(len(self._turns)), self._live)
+        columns = np.concatenate([along, self._turns, np.zeros(len(self._moves), bool)])
+        rows = np.concatenate([~self._turns[self._live], np.zeros(len(self._live), bool)])
+        status = highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic
+        basis = highspy.HighsBasis()
+        basis.col_status = [status[basic] for basic in columns.tolist()]
+        basis.row_status = [status[basic] for basic in rows.tolist()]
+        basis.valid = True
+        return basis
+
+    def solve(
+        self, point: Expansion, vm_pu: Range, amounts: Range, current_pu: Complexes | None = None
+    ) -> Step | None:
+        """The cheapest step within these bounds, or None if they leave no way to balance."""
+        self._load(point, vm_pu, amounts, current_pu)
+        self._solver.setBasis(self._basis)
+        flows, voltages = point.power(self._ends.admittance, self._ends.bus), 2 * len(self._turns)
+        found = None
+        for _ in range(_MAX_ROUNDS):
+            if (solution := highs.run(self._solver)) is None:
+                break
+            found, self._basis = solution, self._solver.getBasis()
+            power_pu = flows[0] @ found[:voltages] - flows[1]
+            if not self._add_broken_limits(point, power_pu, found[: voltages // 2]):
+                break
+            self._basis = self._solver.getBasis()
+        if found is None:
+            return None
+        moved, excess = np.split(found[voltages:], [len(self._moves)])
+        weighted = float(self._weights(self._item[: len(excess)]) @ excess)
+        return Step(moved, point.along_arc(found), float(self._moves.cost @ moved), weighted)
+
+    def _load(
+        self, point: Expansion, vm_pu: Range, amounts: Range, current_pu: Complexes | None
+    ) -> None:
+        live, moves, count = self._live, self._moves, len(self._item)
+        power, offset = point.power(
+            self._y_bus, live, None if current_pu is None else current_pu[live]
+        )
+        limits, bound = self._limit_rows(point, self._item, self._direction)
+        matrix = block_array(
+            [
+                [power.real, -self._incidence.real, None],
+                [power.imag, -self._incidence.imag, None],
+                [limits, None, -eye_array(count)],
+            ],
+            format="csr",
+        )
+        balance = self._present + offset
+        across = np.where(self._turns, np.inf, 0.0)
+        highs.load(
+            self._solver,
+            np.concatenate([np.zeros(2 * len(across)), moves.cost, self._weights(self._item)]),
+            (
+                np.concatenate([vm_pu[0], -across, amounts[0], np.zeros(count)]),
+                np.concatenate([vm_pu[1], across, amounts[1], np.full(count, np.inf)]),
+            ),
+            matrix,
+            (
+                np.concatenate([balance.real, balance.imag, np.full(count, -np.inf)]),
+                np.concatenate([balance.real, balance.imag, bound]),
+            ),
+        )
+
+    def _weights(self, item: Ints) -> Floats:
+        return self._price * np.where(item < len(self._ends.bus), 1.0, _VOLTAGE_WEIGHT)
+
+    def _limit_rows(
+        self, point: Expansion, item: Ints, direction: Complexes
+    ) -> tuple[RealMatrix, Floats]:
+        """Rows over the voltage variables, and their upper bounds."""
+        ends, buses, is_flow = self._ends, self._buses, item < len(self._ends.bus)
+        end, turn = item[is_flow], direction[is_flow].conj()
+        power, offset = point.power(ends.admittance[end], ends.bus[end])
+        bus, sign = item[~is_flow] - len(ends.bus), direction[~is_flow].real
+        magnitudes = csr_array((sign, (np.arange(len(bus)), bus)), (len(bus), 2 * len(buses)))
+        matrix = csr_array(vstack([scaled(turn, power).real, magnitudes]))
+        bound = np.concatenate(
+            [
+                ends.rating_pu[end] + (turn * offset).real,
+                np.where(sign > 0, buses.vmax_pu[bus], -buses.vmin_pu[bus]),
+            ]
+        )
+        place = np.argsort(np.argsort(~is_flow, kind="stable"))
+        return matrix[place], bound[place]
+
+    def _add_broken_limits(self, point: Expansion, power_pu: Complexes, vm_pu: Floats) -> bool:
+        """Add a row for each limit that is broken by more than its rows already show."""
+        ends, buses, count = self._ends, self._buses, len(self._ends.bus)
+        is_flow = self._item < count
+        end = self._item[is_flow]
+        shown = np.zeros(count)
+        np.maximum.at(shown, end, (power_pu[end] * self._direction[is_flow].conj()).real)
+        loading, shown = np.abs(power_pu) / ends.rating_pu, shown / ends.rating_pu
+        # Beyond its rating a flow pays on each of its rows, so those are kept few.
+        allowed = np.maximum(shown + 0.05 * (shown - 1), 1.0)
+        excess = np.concatenate([loading - allowed, vm_pu - buses.vmax_pu, buses.vmin_pu - vm_pu])
+        excess[count:][~np.tile(np.isin(np.arange(len(buses)), self._live), 2)] = -np.inf
+        excess[self._item[~is_flow] + len(buses) * (self._direction[~is_flow].real < 0)] = -np.inf
+        if not (excess > _TOLERANCE).any():
+            return False
+        near = np.concatenate(
+            [np.where(shown > 0, 0.0, _NEAR), np.full(2 * len(buses), _NEAR / 10)]
+        )
+        chosen = np.flatnonzero(excess > _TOLERANCE - near)
+        ones = np.ones(len(buses))
+        direction = np.concatenate([np.exp(1j * np.angle(power_pu)), ones, -ones])[chosen]
+        self._add_rows(point, chosen - len(buses) * (chosen >= count + len(buses)), direction)
+        return True
+
+    def _add_rows(self, point: Expansion, item: Ints, direction: Complexes) -> None:
+        matrix, bound = self._limit_rows(point, item, direction)
+        solver, count, first = self._solver, len(item), self._solver.getNumRow()
+        starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+        zeros, infinite = np.zeros(count), np.full(count, np.inf)
+        solver.addRows(count, -infinite, bound, matrix.nnz, starts, columns, matrix.data)
+        rows = np.arange(count, dtype=np.int32)
+        solver.addCols(
+            count, self._weights(item), zeros, infinite, count, rows, first + rows, zeros - 1
+        )
+        self._item = np.append(self._item, item)
+        self._direction = np.append(self._direction, direction)
