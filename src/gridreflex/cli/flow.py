@@ -61,6 +61,7 @@ def flow(
     _warn_of_overdrawn_slack(network, result)
     if enforce_q_limits:
         _warn_of_unlimited_reference(network, result)
+    network = network.with_loads_at(np.abs(result.voltage_pu))
     if write_case is not None:
         write_matpower(result.applied_to(network), write_case)
     report |= _describe(network, result)

@@ -7,10 +7,11 @@ from pathlib import Path
 
 from gridreflex.errors import InputError
 from gridreflex.formats.matpower.reader import read_matpower
+from gridreflex.formats.psse.reader import read_raw
 from gridreflex.grid import Network
 
 _BUNDLED = "matpower:"
-_READERS: dict[str, Callable[[Path], Network]] = {".m": read_matpower}
+_READERS: dict[str, Callable[[Path], Network]] = {".m": read_matpower, ".raw": read_raw}
 
 
 def load_case(spec: str | Path, base: Path | None = None) -> Network:

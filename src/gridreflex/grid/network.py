@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridreflex.grid.elements import Element, ElementIndex, ElementKind
-from gridreflex.grid.tables import Bools, Branches, Buses, BusKind, Floats, Generators
+from gridreflex.grid.tables import Bools, Branches, Buses, BusKind, Floats, Generators, ShuntBlocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +20,7 @@ class Network:
     generators: Generators
     branches: Branches
     frequency_hz: float = 60.0
+    shunt_blocks: ShuntBlocks | None = None
 
     @cached_property
     def _index(self) -> ElementIndex:
@@ -66,6 +67,27 @@ class Network:
         """Multiply active and reactive load. Generation stays, so the slack takes the change."""
         buses = self.buses
         return self.with_buses(load_mw=buses.load_mw * factor, load_mvar=buses.load_mvar * factor)
+
+    def with_loads_at(self, vm_pu: Floats) -> "Network":
+        """The same loads, with `load_mw` and `load_mvar` restated as what they draw at `vm_pu`.
+
+        A bus whose voltage is zero or NaN is left as it is.
+        """
+        buses = self.buses
+        moved = buses.load_follows_voltage & (vm_pu > 0)
+        if not moved.any():
+            return self
+        ratio = np.where(moved, vm_pu / buses.load_vm_pu, 1.0)
+        columns = {"load_vm_pu": buses.load_vm_pu * ratio}
+        for load, part in (("load_mw", "p"), ("load_mvar", "q")):
+            names = f"{part}_current_share", f"{part}_impedance_share"
+            current, impedance = (getattr(buses, name) for name in names)
+            factor = 1 + current * (ratio - 1) + impedance * (ratio**2 - 1)
+            factor[factor == 0] = 1e-12  # parts that cancel still need a whole to be shares of
+            columns[load] = getattr(buses, load) * factor
+            columns[names[0]] = current * ratio / factor
+            columns[names[1]] = impedance * ratio**2 / factor
+        return self.with_buses(**columns)
 
     def without(self, *elements: Element | str) -> "Network":
         """Take elements out of service. Rows keep their places.

@@ -32,12 +32,30 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False)
+class LoadResponse:
+    """The parts of the scheduled load, stated at `magnitude`, that follow the voltage."""
+
+    magnitude: Floats
+    current: Complexes
+    impedance: Complexes
+
+    def extra(self, magnitude: Floats) -> Complexes:
+        ratio = magnitude / self.magnitude
+        return np.asarray(self.current * (ratio - 1) + self.impedance * (ratio**2 - 1))
+
+    def slope(self, magnitude: Floats) -> Complexes:
+        ratio = magnitude / self.magnitude
+        return np.asarray((self.current + 2 * self.impedance * ratio) / self.magnitude)
+
+
+@dataclass(frozen=True, eq=False)
 class Balance:
     """What the buses must inject."""
 
     scheduled: Complexes
     slack_share: Floats  # adds up to 1 in each island
     holds_voltage: Bools  # magnitude known, reactive power free
+    response: LoadResponse | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +65,7 @@ class Iterate:
     point: Point
     voltage: Complexes
     injected: Complexes
+    supplied: Complexes  # `injected`, plus what the load draws beyond its schedule
     mismatch: Floats  # P and Q of each bus in turn
     error: float
 
@@ -123,11 +142,13 @@ class Newton:
     def _evaluate(self, point: Point, balance: Balance) -> Iterate:
         voltage = point.magnitude * np.exp(1j * point.angle)
         injected = voltage * np.conj(self._y @ voltage)
-        excess = injected - balance.scheduled - balance.slack_share * point.slack[self._island]
+        response = balance.response
+        supplied = injected + response.extra(point.magnitude) if response else injected
+        excess = supplied - balance.scheduled - balance.slack_share * point.slack[self._island]
         excess.imag[balance.holds_voltage] = 0.0
         mismatch = excess.view(np.float64)
         error = float(np.abs(mismatch * self._weight).max())
-        return Iterate(point, voltage, injected, mismatch, error)
+        return Iterate(point, voltage, injected, supplied, mismatch, error)
 
     def _step(self, now: Iterate, factors: "SuperLU[np.float64]") -> Point:
         step = factors.solve(now.mismatch)
@@ -144,6 +165,9 @@ class Newton:
         by_angle[self._diagonal] += 1j * now.injected
         by_angle *= self._angle_is_free
         terms[self._diagonal] += now.injected
+        if balance.response:
+            magnitude = now.point.magnitude
+            terms[self._diagonal] += magnitude * balance.response.slope(magnitude)
         by_magnitude = terms * (free / now.point.magnitude)[j]
         q_by_magnitude = by_magnitude.imag * free[i]
         q_by_magnitude[self._diagonal] += balance.holds_voltage

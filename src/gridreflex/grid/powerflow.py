@@ -7,7 +7,7 @@ import numpy as np
 
 from gridreflex.grid.admittance import admittances
 from gridreflex.grid.network import Network
-from gridreflex.grid.newton import Balance, Iterate, Newton, Point, elimination_order
+from gridreflex.grid.newton import Balance, Iterate, LoadResponse, Newton, Point, elimination_order
 from gridreflex.grid.reactive import LimitSwitching, share_among_generators
 from gridreflex.grid.start import linear_voltages
 from gridreflex.grid.tables import Bools, BusKind, Complexes, Floats, Ints
@@ -36,9 +36,10 @@ class PowerFlow:
         return self.islands.energised
 
     def applied_to(self, network: Network) -> Network:
-        """The network with this solution as its stored voltages and generator outputs."""
+        """The network with this solution as its stored voltages, outputs and loads."""
         if not self.converged:
             raise ValueError("a power flow that did not converge has no state to store")
+        network = network.with_loads_at(np.abs(self.voltage_pu))
         buses, generators, on = network.buses, network.generators, network.active_generators
         return network.with_buses(
             vm_pu=np.where(self.energised, np.abs(self.voltage_pu), buses.vm_pu),
@@ -56,6 +57,7 @@ class _Schedule:
     injection: Complexes  # without the reactive power of regulating generators
     slack_share: Floats
     v_set: Floats
+    response: LoadResponse | None
 
 
 class PowerFlowSolver:
@@ -78,6 +80,7 @@ class PowerFlowSolver:
         self.islands = islands(network)
         self._enforce_q_limits = enforce_q_limits
         self._tolerance_pu, self._max_iterations = tolerance_pu, max_iterations
+        self._load_follows_voltage = network.buses.load_follows_voltage.any()
         self._last: tuple[Point, Ints] | None = None
         if len(self.islands):
             self._order_buses()
@@ -124,6 +127,7 @@ class PowerFlowSolver:
     ) -> PowerFlow:
         """Solve for these whole columns. One that is left out is the network's own.
 
+        Loads are stated at the buses' `load_vm_pu`, and keep their current and impedance shares.
         Each island's generators share its imbalance in proportion to `slack_weights`, whatever
         their active limits. Where it has no weight, the reference bus's first generator takes all.
         """
@@ -141,6 +145,7 @@ class PowerFlowSolver:
             injection=(self._by_bus(p_mw) + 1j * fixed_mvar - load) / self.network.base_mva,
             slack_share=self._by_bus(shares),
             v_set=_column("v_set_pu", v_set_pu, generators.v_set_pu)[self._setter],
+            response=self._response(load) if self._load_follows_voltage else None,
         )
         self._newton.iterations = 0
         found = self._search(schedule, start)
@@ -154,6 +159,18 @@ class PowerFlowSolver:
             result.gen_p_mw[self._gens] = p_mw + shares * result.slack_mw[self._gen_island]
             result.gen_q_mvar[self._gens] = self._reactive_outputs(solution, load)
         return result
+
+    def _response(self, load_mva: Complexes) -> LoadResponse:
+        buses, rows, load = self.network.buses, self._buses, load_mva / self.network.base_mva
+
+        def part(p_share: Floats, q_share: Floats) -> Complexes:
+            return np.asarray(load.real * p_share[rows] + 1j * load.imag * q_share[rows])
+
+        return LoadResponse(
+            buses.load_vm_pu[rows],
+            part(buses.p_current_share, buses.q_current_share),
+            part(buses.p_impedance_share, buses.q_impedance_share),
+        )
 
     def _blank(self, converged: bool, iterations: int, lost_load_mw: float) -> PowerFlow:
         unknown = np.where(self.network.active_generators, np.nan, 0.0)
@@ -181,7 +198,7 @@ class PowerFlowSolver:
 
     def _reactive_outputs(self, solution: Iterate, load_mva: Complexes) -> Floats:
         generators, rows = self.network.generators, self._gens
-        total_mvar = solution.injected.imag * self.network.base_mva + load_mva.imag
+        total_mvar = solution.supplied.imag * self.network.base_mva + load_mva.imag
         shared = share_among_generators(
             total_mvar, self._gen_bus, generators.qmin_mvar[rows], generators.qmax_mvar[rows]
         )
@@ -232,7 +249,7 @@ class PowerFlowSolver:
             regulates=self._regulates[place] | ~live,
             reference=np.isin(place, self._reference) | ~live,
         )
-        balance = Balance(schedule.injection, spread, self._regulates)
+        balance = Balance(schedule.injection, spread, self._regulates, schedule.response)
         return self._newton.solve(self._point(voltage), balance, 1e-3, self._max_iterations).point
 
     def _settle(
@@ -247,7 +264,7 @@ class PowerFlowSolver:
         )
         share = 1.0
         for _ in range(_MAX_SWITCHING_ROUNDS):
-            q = solution.injected.imag - schedule.injection.imag
+            q = solution.supplied.imag - schedule.injection.imag
             state = switching.next_state(
                 limited, q, solution.point.magnitude - schedule.v_set, share
             )
@@ -264,7 +281,8 @@ class PowerFlowSolver:
     def _solve_once(self, schedule: _Schedule, point: Point, limited: Ints) -> Iterate | None:
         holds = self._regulates & (limited == 0)
         at_limit = np.where(limited > 0, self._qmax, np.where(limited < 0, self._qmin, 0.0))
-        balance = Balance(schedule.injection + 1j * at_limit, schedule.slack_share, holds)
+        injection = schedule.injection + 1j * at_limit
+        balance = Balance(injection, schedule.slack_share, holds, schedule.response)
         point = replace(point, magnitude=np.where(holds, schedule.v_set, point.magnitude))
         last = self._newton.solve(point, balance, self._tolerance_pu, self._max_iterations)
         if not (last.error <= self._tolerance_pu and last.point.magnitude.min() > 0):

@@ -67,6 +67,9 @@ class Buses(_Table):
 
     Switching can take `shunt_mvar` from `shunt_min_mvar` to `shunt_max_mvar`. All three are equal
     where nothing switches, which is the default.
+
+    A load draws `load_mw` and `load_mvar` at `load_vm_pu`. The current and impedance shares of each
+    go with the voltage and with its square, and the rest is constant power.
     """
 
     id: Ints = _column(np.int64)
@@ -85,6 +88,11 @@ class Buses(_Table):
     name: Texts = _column(np.str_, "")
     shunt_min_mvar: Floats = _column(np.float64, np.inf)
     shunt_max_mvar: Floats = _column(np.float64, -np.inf)
+    load_vm_pu: Floats = _column(np.float64, 1.0)
+    p_current_share: Floats = _column(np.float64, 0.0)
+    p_impedance_share: Floats = _column(np.float64, 0.0)
+    q_current_share: Floats = _column(np.float64, 0.0)
+    q_impedance_share: Floats = _column(np.float64, 0.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -96,6 +104,11 @@ class Buses(_Table):
     @property
     def in_service(self) -> Bools:
         return np.not_equal(self.kind, BusKind.ISOLATED)
+
+    @property
+    def load_follows_voltage(self) -> Bools:
+        p_shares = self.p_current_share, self.p_impedance_share
+        return np.asarray(np.any([*p_shares, self.q_current_share, self.q_impedance_share], axis=0))
 
     @property
     def voltage_pu(self) -> Complexes:
@@ -152,3 +165,15 @@ class Branches(_Table):
     angle_min_deg: Floats = _column(np.float64, -360.0)
     angle_max_deg: Floats = _column(np.float64, 360.0)
     is_transformer: Bools = _column(np.bool_, False)  # tells a tap of exactly 1 from a line
+
+
+@dataclass(frozen=True, eq=False)
+class ShuntBlocks(_Table):
+    """Switched shunts, as blocks of equal steps. `bus` holds rows of the bus table.
+
+    What is switched in is part of the bus's `shunt_mvar` already.
+    """
+
+    bus: Ints = _column(np.int64)
+    steps: Ints = _column(np.int64)
+    step_mvar: Floats = _column(np.float64)  # injected at 1 pu

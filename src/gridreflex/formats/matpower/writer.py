@@ -1,5 +1,6 @@
 """Writes a network as a plain version 2 MATPOWER case, with every digit kept."""
 
+import logging
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -13,12 +14,16 @@ from gridreflex.formats.text import write_text
 from gridreflex.grid import Network
 from gridreflex.grid.tables import Complexes, Floats, Texts
 
+log = logging.getLogger(__name__)
+
 
 def write_matpower(network: Network, path: str | Path) -> None:
     """Write a case that `load_case` reads back to the same numbers.
 
     The format has no shunts at branch ends, so those in service are added to their buses' shunts.
+    Loads that follow the voltage are written as what they draw at the stored voltages.
     """
+    network = network.with_loads_at(network.buses.vm_pu)
     buses, generators = network.buses, network.generators
     function = re.sub(r"\W", "_", Path(path).stem, flags=re.ASCII)
     sections = [
@@ -37,6 +42,20 @@ def write_matpower(network: Network, path: str | Path) -> None:
         _texts("bus_name", buses.name),
     ]
     write_text(path, "\n".join(filter(None, sections)) + "\n")
+    if losses := _what_is_lost(network):
+        log.warning("%s: in MATPOWER's format, %s", path, "; ".join(losses))
+
+
+def _what_is_lost(network: Network) -> list[str]:
+    buses, branches = network.buses, network.branches
+    counts = {
+        "ZIP loads ({}) are constant power at the stored voltages, so the case solves to the "
+        "same voltages only if those are its solution": buses.load_follows_voltage,
+        "line shunts and magnetising admittances ({}) are bus shunts, which stay when their "
+        "branch trips": (branches.from_shunt_pu != 0) | (branches.to_shunt_pu != 0),
+        "switched shunts ({}) are fixed": buses.shunt_min_mvar < buses.shunt_max_mvar,
+    }
+    return [text.format(rows.sum()) for text, rows in counts.items() if rows.any()]
 
 
 def _number(value: float) -> str:

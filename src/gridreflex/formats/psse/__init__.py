@@ -1,0 +1,1 @@
+"""PSS/E raw files, versions 32 to 35."""

@@ -1,0 +1,151 @@
+"""What a raw file connects to its buses: loads, shunts and generators."""
+
+import numpy as np
+
+from gridreflex.formats.matpower.columns import GEN_OPTIONAL
+from gridreflex.formats.matpower.reader import ramp_mw_per_s
+from gridreflex.formats.psse.scanner import RawFile
+from gridreflex.formats.psse.table import Table
+from gridreflex.grid import Buses, BusKind, Generators
+from gridreflex.grid.tables import Bools, Floats, Ints, ShuntBlocks
+
+_UNLIMITED = 9999.0  # PSS/E's default for a limit
+_BLOCKS = range(1, 9)
+_CANCELLED_MVA = 1e-9
+
+
+def _summed(buses: Buses, rows: Ints, values: Floats) -> Floats:
+    return np.bincount(rows, values, len(buses)).astype(np.float64)
+
+
+def load_columns(raw: RawFile, buses: Buses) -> dict[str, Floats]:
+    """Loads are stated at the stored voltage, so that they are near what the case draws."""
+    table = raw.table("load")
+    rows, on = table.bus_rows("I", buses.id), table.in_service()
+    generating = table.code("DGENF", (0, 1), 0)
+    vm = np.where(np.abs(buses.vm_pu - 1) < 0.5, buses.vm_pu, 1.0)
+    columns = {"load_vm_pu": vm}
+    # YQ is a susceptance, so it is negative for a load that draws reactive power.
+    for name, part, sign in (("load_mw", "P", 1), ("load_mvar", "Q", -1)):
+        constant = table.numbers(f"{part}L") - generating * table.numbers(f"DGEN{part}")
+        current = _summed(buses, rows, on * table.numbers(f"I{part}")) * vm
+        impedance = _summed(buses, rows, on * sign * table.numbers(f"Y{part}")) * vm**2
+        total = _summed(buses, rows, on * constant) + current + impedance
+        # Parts that cancel still need a whole to be shares of.
+        total[(np.abs(total) < _CANCELLED_MVA) & ((current != 0) | (impedance != 0))] = (
+            _CANCELLED_MVA
+        )
+        whole = np.where(total == 0, 1.0, total)
+        columns[name] = total
+        columns[f"{part.lower()}_current_share"] = current / whole
+        columns[f"{part.lower()}_impedance_share"] = impedance / whole
+    netted = (
+        on & (generating == 1) & ((table.numbers("DGENP") != 0) | (table.numbers("DGENQ") != 0))
+    )
+    raw.note("distributed generation is taken off its load", buses.id[rows[netted]])
+    return columns
+
+
+def shunt_columns(raw: RawFile, buses: Buses) -> tuple[dict[str, Floats], ShuntBlocks]:
+    fixed, switched = raw.table("fixed shunt"), raw.table("switched shunt")
+    fixed_rows, fixed_on = fixed.bus_rows("I", buses.id), fixed.in_service()
+    rows, on = switched.bus_rows("I", buses.id), switched.in_service()
+    now_mvar = switched.numbers("BINIT") * on
+    steps, step_mvar = _blocks(switched)
+    steps = steps * (on & (switched.code("MODSW", range(7)) != 0))[:, None]
+    moves, block_mvar = steps.any(axis=1), steps * step_mvar
+    raw.note("switched shunts stay at BINIT in the power flow", buses.id[rows[moves]])
+    fixed_mvar = _summed(buses, fixed_rows, fixed_on * fixed.numbers("BL"))
+
+    def with_switched(mvar: Floats) -> Floats:
+        return fixed_mvar + _summed(buses, rows, np.where(moves, mvar, now_mvar))
+
+    columns = {
+        "shunt_mw": _summed(buses, fixed_rows, fixed_on * fixed.numbers("GL")),
+        "shunt_mvar": with_switched(now_mvar),
+        "shunt_min_mvar": with_switched(block_mvar.clip(max=0).sum(axis=1)),
+        "shunt_max_mvar": with_switched(block_mvar.clip(min=0).sum(axis=1)),
+    }
+    used = np.nonzero(steps)
+    return columns, ShuntBlocks(rows[used[0]], steps[used], step_mvar[used])
+
+
+def _blocks(table: Table) -> tuple[Ints, Floats]:
+    """Steps and their size, by shunt and block. The first empty block ends a shunt's list."""
+    for n in _BLOCKS:
+        table.refuse(table.whole(f"N{n}") < 0, f"N{n}", "give a number of steps")
+    steps = np.column_stack([table.whole(f"N{n}") for n in _BLOCKS])
+    step_mvar = np.column_stack([table.numbers(f"B{n}") for n in _BLOCKS])
+    available = np.column_stack([table.code(f"S{n}", (0, 1)) for n in _BLOCKS])
+    listed = np.logical_and.accumulate((steps != 0) & (step_mvar != 0), axis=1)
+    return steps * listed * available, step_mvar
+
+
+def _generator_table(raw: RawFile) -> Table:
+    """Some files of version 34 have version 35's fields, with a node number before MBASE."""
+    if raw.version == 34:
+        later = raw.table("generator", version=35)
+        fits = zip(later.cells("NREG"), later.cells("STAT"), strict=True)
+        if all(node.isdecimal() and status in ("0", "1") for node, status in fits):
+            return later if later.numbers("MBASE").all() else raw.table("generator")
+    return raw.table("generator")
+
+
+def _reactive_limits_mvar(table: Table, p_mw: Floats) -> tuple[Floats, Floats]:
+    """A wind machine's follow from its power factor: a range in mode 2, one value in mode 3."""
+    mode, factor = table.code("WMOD", range(5), 0), table.numbers("WPF", 1.0)
+    by_factor = np.isin(mode, (2, 3))
+    bad = by_factor & ((factor == 0) | (np.abs(factor) > 1))
+    table.refuse(bad, "WPF", "give a power factor between -1 and 1, other than 0")
+    factor = np.where(by_factor, factor, 1.0)
+    q_mvar = p_mw * np.sqrt(1 - factor**2) / factor
+    low = np.select(
+        [mode == 2, mode == 3], [-abs(q_mvar), q_mvar], table.numbers("QB", -_UNLIMITED)
+    )
+    high = np.select([mode == 2, mode == 3], [abs(q_mvar), q_mvar], table.numbers("QT", _UNLIMITED))
+    return low, high
+
+
+def _set_points_pu(raw: RawFile, table: Table, buses: Buses, rows: Ints, on: Bools) -> Floats:
+    """The solver holds a generator's own bus, where VS may be meant for another."""
+    stated, ids, target = table.positive("VS", 1.0), buses.id[rows], table.whole("IREG")
+    remote = (target != 0) & (target != ids) & (buses.kind[rows] == BusKind.PV)
+    is_solved = np.ptp(buses.va_deg) > 0
+    held = "its stored voltage" if is_solved else "VS"
+    raw.note(f"a plant that regulates a remote bus holds its own, at {held}", ids[remote & on])
+    return np.where(remote & is_solved, buses.vm_pu[rows], stated)
+
+
+def read_generators(raw: RawFile, buses: Buses) -> Generators:
+    table = _generator_table(raw)
+    rows, on, p_mw = table.bus_rows("I", buses.id), table.in_service(), table.numbers("PG")
+    ids, idle = buses.id[rows], on & (buses.kind[rows] == BusKind.PQ)
+    raw.note("machines at a bus of type 1 are out of service", ids[idle])
+    on &= ~idle
+    stepped_up = on & ((table.numbers("RT") != 0) | (table.numbers("XT") != 0))
+    raw.note("step-up transformers in generator records are left out", ids[stepped_up])
+    qmin_mvar, qmax_mvar = _reactive_limits_mvar(table, p_mw)
+    table.refuse(on & (qmin_mvar > qmax_mvar), "QB", "it must not exceed QT")
+    pmin_mw, pmax_mw = table.numbers("PB", -_UNLIMITED), table.numbers("PT", _UNLIMITED)
+    base_mva = table.positive("MBASE", raw.base_mva)
+    # A limit left at its default says nothing of the unit's size, from which the ramp is assumed.
+    sizes_mw = [np.where(np.abs(mw) == _UNLIMITED, 0.0, mw) for mw in (pmin_mw, pmax_mw)]
+    sizes_mw[1] = np.where(pmax_mw == _UNLIMITED, np.maximum(base_mva, p_mw), sizes_mw[1])
+    no_rates = np.zeros((len(table), len(GEN_OPTIONAL)))
+    return Generators(
+        bus=rows,
+        p_mw=p_mw,
+        q_mvar=table.numbers("QG"),
+        pmin_mw=pmin_mw,
+        pmax_mw=pmax_mw,
+        qmin_mvar=qmin_mvar,
+        qmax_mvar=qmax_mvar,
+        v_set_pu=_set_points_pu(raw, table, buses, rows, on),
+        base_mva=base_mva,
+        in_service=on,
+        ramp_mw_per_s=ramp_mw_per_s(no_rates, sizes_mw[0], sizes_mw[1], raw.base_mva),
+        unit_id=np.array(
+            [text.upper().replace(" ", "") for text in table.texts("ID", "1")], np.str_
+        ),
+        source_impedance_pu=np.asarray(table.numbers("ZR") + 1j * table.numbers("ZX", 1.0)),
+    )

@@ -1,0 +1,134 @@
+"""Builds the network of a PSS/E raw file, and names what it leaves out."""
+
+import logging
+from dataclasses import fields, replace
+from pathlib import Path
+
+import numpy as np
+
+from gridreflex.errors import InputError
+from gridreflex.formats.psse.injections import load_columns, read_generators, shunt_columns
+from gridreflex.formats.psse.scanner import RawFile
+from gridreflex.formats.psse.table import QUOTES, Table
+from gridreflex.formats.psse.transformers import Columns, three_winding_stars, two_winding_branches
+from gridreflex.grid import Branches, Buses, BusKind, Network, islands
+
+log = logging.getLogger(__name__)
+
+_SMALLEST_IMPEDANCE_PU = 1e-9
+_JUMPER_REACTANCE_PU = 1e-5
+_LEFT_OUT = (
+    *("two-terminal DC", "VSC DC", "multi-terminal DC", "FACTS device", "GNE device"),
+    *("induction machine", "multi-section line", "inter-area transfer", "substation"),
+)
+
+
+def read_raw(path: Path) -> Network:
+    raw = RawFile(path)
+    stated = _buses(raw)
+    stars, windings = three_winding_stars(raw, stated)
+    parts = [_lines(raw, stated), _switches(raw, stated), two_winding_branches(raw, stated)]
+    shunts, blocks = shunt_columns(raw, stated)
+    injections = replace(stated, **(load_columns(raw, stated) | shunts))  # type: ignore[arg-type]
+    buses = Buses(**_joined([injections, Buses(**stars)]))
+    network = Network(
+        name=path.stem,
+        base_mva=raw.base_mva,
+        buses=buses,
+        generators=read_generators(raw, stated),
+        branches=_branches(raw, buses, parts + windings),
+        frequency_hz=raw.frequency_hz,
+        shunt_blocks=blocks if len(blocks) else None,
+    )
+    _note_the_rest(raw, network)
+    if notes := "; ".join(raw.notes()):
+        log.warning("%s: not modelled as in PSS/E: %s", path, notes)
+    return network
+
+
+def _joined(tables: list[Buses] | list[Branches]) -> Columns:
+    names = [column.name for column in fields(tables[0])]
+    return {name: np.concatenate([getattr(table, name) for table in tables]) for name in names}
+
+
+def _buses(raw: RawFile) -> Buses:
+    table = raw.table("bus")
+    if not len(table):
+        raise InputError(f"{raw.path}: it has no buses; they start after the two title lines")
+    ids = table.whole("I", None)
+    table.refuse(ids <= 0, "I", "bus numbers start at 1")
+    repeated = np.ones(len(ids), bool)
+    repeated[np.unique(ids, return_index=True)[1]] = False
+    table.refuse(repeated, "I", "an earlier record has that number, so renumber or remove one")
+    return Buses(
+        id=ids,
+        kind=table.code("IDE", range(1, 5)),
+        vm_pu=table.positive("VM", 1.0),
+        va_deg=table.numbers("VA"),
+        base_kv=table.positive("BASKV", 0.0),
+        vmin_pu=table.numbers("NVLO", 0.9),
+        vmax_pu=table.positive("NVHI", 1.1),
+        area=table.whole("AREA", 1),
+        zone=table.whole("ZONE", 1),
+        name=table.texts("NAME"),
+    )
+
+
+def _series(table: Table, buses: Buses) -> Columns:
+    """What lines and switching devices have in common."""
+    start, end = table.bus_rows("I", buses.id), table.bus_rows("J", buses.id)
+    table.refuse(start == end, "J", "a branch must join two different buses")
+    ends = {"line": table.line_numbers, "from_bus": start, "to_bus": end}
+    return ends | table.ratings_mva() | {"r_pu": table.numbers("R")}
+
+
+def _lines(raw: RawFile, buses: Buses) -> Columns:
+    table = raw.table("branch")
+    numeric = [
+        cell[:1] not in QUOTES and cell.replace(".", "").isdigit() for cell in table.cells("NAME")
+    ]
+    mend = "the record looks like version 33's, so correct the version or put the name in quotes"
+    table.refuse(np.array(numeric, bool), "NAME", mend)
+    return _series(table, buses) | {
+        "x_pu": table.numbers("X", None),
+        "b_pu": table.numbers("B"),
+        "from_shunt_pu": table.numbers("GI") + 1j * table.numbers("BI"),
+        "to_shunt_pu": table.numbers("GJ") + 1j * table.numbers("BJ"),
+        "in_service": table.in_service(),
+    }
+
+
+def _switches(raw: RawFile, buses: Buses) -> Columns:
+    table = raw.table("switching device")
+    closed = table.code("STAT", (0, 1, 2)) != 0  # 2 is stuck closed
+    return _series(table, buses) | {"x_pu": table.numbers("X", 1e-4), "in_service": closed}
+
+
+def _branches(raw: RawFile, buses: Buses, parts: list[Columns]) -> Branches:
+    order = np.argsort(np.concatenate([part.pop("line") for part in parts]), kind="stable")
+    joined = _joined([Branches(**part) for part in parts])
+    branches = Branches(**{name: column[order] for name, column in joined.items()})
+    short = np.hypot(branches.r_pu, branches.x_pu) < _SMALLEST_IMPEDANCE_PU
+    text = f"branches and windings of zero impedance get {_JUMPER_REACTANCE_PU:g} pu"
+    raw.note(text, buses.id[branches.from_bus[short]])
+    return replace(branches, x_pu=np.where(short, _JUMPER_REACTANCE_PU, branches.x_pu))
+
+
+def _note_the_rest(raw: RawFile, network: Network) -> None:
+    for section in _LEFT_OUT:
+        if lines := [line for line in raw.sections[section] if line.cells != ["0"]]:
+            raw.note(f"the {section} data is left out (from line {lines[0].number})")
+    if any(line.cells[1:2] not in ([], [""], ["0"]) for line in raw.sections["area"]):
+        raw.note("area interchange is not controlled")
+    rated, is_transformer = (
+        np.isfinite(network.branches.rating_mva),
+        network.branches.is_transformer,
+    )
+    as_current = np.where(
+        is_transformer, raw.header.numbers("XFRRAT"), raw.header.numbers("NXFRAT")
+    )
+    if (rated & (as_current > 0)).any():
+        raw.note("ratings given as current are taken as MVA at any voltage")
+    spare = (network.buses.kind == BusKind.REFERENCE) & (network.sum_by_bus(1.0) > 0)
+    spare[islands(network).reference] = False
+    raw.note("an island's further swing buses are PV buses", network.buses.id[spare])
