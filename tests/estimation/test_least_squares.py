@@ -42,7 +42,7 @@ def test_a_sequence_of_partial_refactorisations_matches_dense_least_squares(name
         )
 
 
-def test_observable_buses_are_those_outside_the_null_space():
+def test_observable_buses_are_those_determined_within_ten_pmu_errors():
     network = case("case57")  # with no shunts, so that charging determines nothing
     network = network.with_branches(b_pu=0.0, tap=1.0).with_buses(shunt_mvar=0.0)
     rng, model = np.random.default_rng(0), MeasurementModel(network)
@@ -51,8 +51,11 @@ def test_observable_buses_are_those_outside_the_null_space():
     for _ in range(40):
         usable = (rng.random(57) < 0.25)[model.bus] | ~model.metered
         fit = solver.fit(np.zeros(model.rows, complex), usable, closed)
-        free = np.abs(np.eye(57) - np.linalg.pinv(h[usable], rtol=1e-10) @ h[usable]).max(axis=1)
-        np.testing.assert_array_equal(fit.observable, free < 1e-7)
+        a = (h / solver._scale[:, None])[model.applicable(usable, closed)]
+        inverse = np.linalg.pinv(a, rtol=1e-10)
+        determined = np.abs(np.eye(57) - inverse @ a).max(axis=1) < 1e-7
+        precise = np.linalg.norm(inverse, axis=1) <= 10
+        np.testing.assert_array_equal(fit.observable, determined & precise)
         unobservable += (~fit.observable).sum()
     assert unobservable > 100
 

@@ -62,6 +62,12 @@ def test_what_is_unknown_is_what_the_coverage_says():
     np.testing.assert_array_equal(np.isfinite(state.gen_p_mw), seen.known_generators)
 
 
+def test_a_voltage_that_zero_injections_barely_determine_is_not_reported():
+    plant = truth(name="case300")
+    for state in Rig("minimal", name="case300", loss_pct=2).run(plant, 100):
+        assert state.valid and error_pu(state, plant) < 0.05
+
+
 def test_a_generator_at_a_bus_with_no_load_needs_no_pmu():
     rig, unit = Rig(faults=[PmuFault(row("bus:26"), dead=True)]), row("gen:26")
     state = rig.run(truth(), 3)[-1]

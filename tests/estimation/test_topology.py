@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from estimation.rig import Rig, case, error_pu, placement, row, spoilt, truth
-from gridreflex.grid import admittances
+from gridreflex.grid import Element, ElementKind, admittances
 
 OUTAGES = ["branch:23-25", "branch:63-64", "branch:49-54/2", "branch:12-117", "gen:26", "gen:49"]
 
@@ -95,3 +95,17 @@ def test_swings_and_bus_faults_change_no_topology(placed, status):
             assert state.valid and same_topology(state, plant)
             assert error_pu(state, plant) < 0.021  # a bus below 0.02 pu is reported as zero
             assert not rig.estimator.bad_data()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("placed", "least"), [("all", 186), ("redundant", 185), ("minimal", 162)])
+def test_every_outage_of_case118_with_no_status(placed, least):
+    right = 0
+    for branch in range(186):
+        plant = truth(Element(ElementKind.BRANCH, branch))
+        rig = Rig(placed, seed=branch, breaker_status="absent")
+        rig.run(truth(), 20)
+        state = rig.run(plant, 8)[-1]
+        exact = np.array_equal(state.branch_in_service, plant.branch_in_service)
+        right += state.valid and not state.suspects and exact
+    assert right >= least

@@ -66,9 +66,7 @@ class StateEstimator:
 
     def prepare(self) -> None:
         """Compile the numerical loops now, so that no frame waits for that."""
-        rows = self._model.rows
-        fit = self._solver.fit(np.zeros(rows, complex), np.ones(rows, bool), self._breakers.closed)
-        self._solver.normalised_squares(fit)
+        self._solver.warm_up()
 
     @property
     def tve_pct(self) -> float:

@@ -14,6 +14,21 @@ _LEAST_SIGMAS = 8.0
 _NOISE_FLOOR_PU = 2e-3
 
 
+class _Baseline:
+    """The median of each value's last three samples, which one noisy frame cannot shift."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._samples = np.full((3, *shape), np.nan)
+
+    def add(self, values: Floats) -> None:
+        newest_first = np.concatenate([values[None], self._samples[:2]])
+        self._samples = np.where(np.isfinite(values), newest_first, self._samples)
+
+    def at(self, columns: Ints) -> Floats:
+        a, b, c = self._samples[..., columns]
+        return np.asarray(np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)))
+
+
 class HiddenOutages:
     """Between two loads, an open branch breaks no equation of the estimator. But the flow that the
     model still puts on it shows as a jump of exactly that much in the injections at both ends.
@@ -41,8 +56,8 @@ class HiddenOutages:
             self._watching, self._pending_frames = False, 0
             return blind
         if not self._watching:
-            self._watching, self._injected = True, np.full(len(model.shunt), np.nan)
-            self._flow = np.full(model.end_bus.shape, np.nan)
+            self._watching, self._injected = True, _Baseline(model.shunt.shape)
+            self._flow = _Baseline(model.end_bus.shape)
             self._noise = NoiseGauge(np.full(len(model.shunt), _NOISE_FLOOR_PU))
         flow, injected = self._active_powers(fit)
         found = self._best_match(blind, fit.closed, flow, injected)
@@ -52,8 +67,8 @@ class HiddenOutages:
             return found
         if not len(found):
             self._noise.update(injected)
-            np.copyto(self._injected, injected, where=np.isfinite(injected))
-            np.copyto(self._flow, flow, where=np.isfinite(flow))
+            self._injected.add(injected)
+            self._flow.add(flow)
         return found[:0]
 
     def _active_powers(self, fit: Fit) -> tuple[Floats, Floats]:
@@ -67,10 +82,10 @@ class HiddenOutages:
     def _best_match(self, blind: Ints, closed: Bools, flow: Floats, injected: Floats) -> Ints:
         ends = self._model.end_bus[:, blind]
         expected = np.where(closed[blind], flow[:, blind], -flow[:, blind])
-        mismatch = np.abs((injected - self._injected)[ends] - expected)
+        mismatch = np.abs(injected[ends] - self._injected.at(ends) - expected)
         sigma, size = self._noise.sigma(ends), np.abs(expected)
         # The second bound tells an outage from noise in an end's voltage, which also moves both.
-        tolerance = np.minimum(0.15 * size + 4 * sigma, 0.6 * np.abs(self._flow[:, blind]))
+        tolerance = np.minimum(0.15 * size + 4 * sigma, 0.6 * np.abs(self._flow.at(blind)))
         fits = ((mismatch < tolerance) & (size > _LEAST_SIGMAS * sigma)).all(axis=0)
         ranking = np.argsort(mismatch[:, fits].sum(axis=0) / size[:, fits].sum(axis=0))
         return np.asarray(blind[fits][ranking[:1]])

@@ -137,3 +137,19 @@ def row_variances(
             for q in range(entry + 1, h_start[row + 1]):
                 total += 2 * h_value[q] * inverse[place[h_column[q]]]
             variance[row] += (total * h_value[entry].conjugate()).real
+
+
+@_compiled
+def state_variance(factor: tuple[Array, Array, Array], column: int, work: Array) -> float:
+    """One diagonal entry of inv(G), from the path between its column and the tree's root."""
+    l_start, l_row, l_value = factor
+    j, total = np.int64(column), 0.0
+    work[j] = 1
+    while True:
+        value, work[j] = work[j], 0
+        total += (value.real**2 + value.imag**2) / l_value[l_start[j]].real
+        if l_start[j] + 1 == l_start[j + 1]:
+            return float(total)
+        for q in range(l_start[j] + 1, l_start[j + 1]):
+            work[l_row[q]] -= l_value[q] * value
+        j = np.int64(l_row[l_start[j] + 1])

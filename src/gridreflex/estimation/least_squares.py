@@ -19,6 +19,8 @@ _CURRENT_SCALE_PU = 0.05
 _SCALE_PER_ADMITTANCE = 3e-5
 _REWEIGH_BELOW, _REWEIGH_ABOVE = 0.6, 1.2  # of the scale in use
 _LEAST_PIVOT = 1e-4  # a bus known a hundred times worse than a PMU would measure it
+_WORST_VARIANCE = 10.0**2  # of a voltage that is reported, against that of a PMU's own
+_FEW_BUSES = 50  # whose variances are found sooner one by one than all together
 _LEAST_REDUNDANCY = 1e-6  # below which a row is critical: nothing checks it
 
 
@@ -68,7 +70,7 @@ class LeastSquares:
         self._dirty, self._work = np.ones(n, bool), np.zeros(n, np.complex128)
         self._usable = self._closed = self._used = self._observable = np.zeros(0, bool)
         self._coefficients = np.zeros(len(model.entry_row), np.complex128)
-        self._reweighed = True
+        self._solved, self._reweighed = 0, True
 
     def _analyse(self) -> None:
         """A minimum-degree order and L's pattern, from a harmless matrix with G's pattern."""
@@ -92,6 +94,13 @@ class LeastSquares:
         l_column = np.repeat(np.arange(n), np.diff(lower.indptr))
         self._factor_by_row = _transposed(l_column, lower.indices.astype(np.int64), n)
 
+    def warm_up(self) -> None:
+        """Run every compiled loop once."""
+        rows = self.model.rows
+        fit = self.fit(np.zeros(rows, np.complex128), np.ones(rows, bool), self.model.closable)
+        self.normalised_squares(fit)
+        self._bus_variances(np.zeros(1, np.int64))
+
     def weigh(self, magnitude: Floats) -> None:
         """Follow the phasors' magnitudes, in steps, so that a steady grid changes no weight."""
         scale = np.maximum(magnitude, self._floor)
@@ -109,7 +118,7 @@ class LeastSquares:
         self._kernels.solve(self._h, self._factor, self._weight, measured, state, fitted, squares)
         voltage, used, observable = state[self._place], self._used, self._observable
         voltage[~observable] = np.nan
-        redundancy = int(np.count_nonzero(used) - np.count_nonzero(observable))
+        redundancy = int(np.count_nonzero(used)) - self._solved
         total = float(squares.sum())
         return Fit(
             measured, usable, closed, used, observable, voltage, fitted, squares, total, redundancy
@@ -118,13 +127,17 @@ class LeastSquares:
     def normalised_squares(self, fit: Fit) -> Floats:
         """Each squared residual over its own variance. NaN for unused and critical rows."""
         self._prepare(fit.usable, fit.closed)
+        share = 1 - self._weight * self._variances()
+        return fit.squares / np.where(fit.used & (share > _LEAST_REDUNDANCY), share, np.nan)
+
+    def _variances(self) -> Floats:
+        """Of each row's fitted value."""
         variance, inverse = np.zeros(self.model.rows), np.zeros_like(self._factor[2])
         place = np.full(len(self._place), -1)
         self._kernels.row_variances(
             self._h, self._h_by_column, self._factor, inverse, place, variance
         )
-        share = 1 - self._weight * variance
-        return fit.squares / np.where(fit.used & (share > _LEAST_REDUNDANCY), share, np.nan)
+        return variance
 
     def determined_rows(self, fit: Fit) -> Bools:
         """The rows, measured or not, whose fitted values rest on observable buses alone."""
@@ -149,12 +162,21 @@ class LeastSquares:
         self._usable, self._closed, self._reweighed = usable, closed, False
         rows, barred = model.applicable(usable, closed), None
         while True:
-            self._observable = observable_buses(model, self._coefficients, rows, barred)
-            self._used = rows & self._within(self._observable)
-            weak = self._refactorise() & self._observable & ~rows[model.voltages]
+            solved, indirect = observable_buses(model, self._coefficients, rows, barred)
+            self._used = rows & self._within(solved)
+            weak = self._refactorise() & solved & ~rows[model.voltages]
             if not weak.any():
-                return
+                break
             barred = weak if barred is None else barred | weak
+        self._observable, self._solved = solved, int(np.count_nonzero(solved))
+        # A chain of injections can multiply noise without bound.
+        self._observable[indirect] = self._bus_variances(indirect) <= _WORST_VARIANCE
+
+    def _bus_variances(self, buses: Ints) -> Floats:
+        if len(buses) > _FEW_BUSES:
+            return self._variances()[buses]
+        one = self._kernels.state_variance
+        return np.array([one(self._factor, column, self._work) for column in self._place[buses]])
 
     def _refactorise(self) -> Bools:
         """Return the buses whose pivots were too small."""

@@ -10,33 +10,39 @@ from gridreflex.grid.tables import Bools, Complexes, Ints
 
 def observable_buses(
     model: MeasurementModel, coefficients: Complexes, rows: Bools, barred: Bools | None = None
-) -> Bools:
+) -> tuple[Bools, Ints]:
     """Start from the measured voltages and solve for one bus after another.
 
     When no row has just one unknown left, injection rows that determine their unknowns together
     are found by matching. Line charging alone never counts as determining a voltage. `barred`
-    buses stay unobservable.
+    buses stay unobservable. Also lists the buses that are observable only through injections.
     """
     unknown = ~rows[model.voltages]
     if not unknown.any() or unknown.all():
-        return ~unknown
+        return ~unknown, np.zeros(0, np.int64)
     entries = np.flatnonzero(unknown[model.entry_bus] & rows[model.entry_row])
     entries = entries[coefficients[entries] != 0]
     row, bus = model.entry_row[entries], model.entry_bus[entries]
     if barred is not None:
         free = ~np.isin(row, row[barred[bus]])
         row, bus = row[free], bus[free]
+    indirect = [np.zeros(0, np.int64)]
     while len(row):
-        changes = row[1:] != row[:-1]
-        solved = bus[np.append(changes, True) & np.append(True, changes)]
-        if not len(solved):
-            joint = row >= model.injections.start
-            solved = _jointly_determined(row[joint], bus[joint])
+        changes, injection = row[1:] != row[:-1], row >= model.injections.start
+        alone = np.append(changes, True) & np.append(True, changes)
+        solved = bus[alone & ~injection]
+        direct = len(solved) > 0
+        if not direct:
+            solved = (
+                bus[alone] if alone.any() else _jointly_determined(row[injection], bus[injection])
+            )
         if not len(solved):
             break
+        if not direct or len(indirect) > 1:
+            indirect.append(solved)
         unknown[solved] = False
         row, bus = row[unknown[bus]], bus[unknown[bus]]
-    return ~unknown
+    return ~unknown, np.concatenate(indirect)
 
 
 def _jointly_determined(row: Ints, bus: Ints) -> Ints:
