@@ -3,9 +3,11 @@ import csv
 import json
 import math
 
+import numpy as np
 import pytest
 
 from c37118_kit import (
+    SOC,
     STREAMS,
     assert_phasor,
     expected_of,
@@ -13,9 +15,12 @@ from c37118_kit import (
     simple,
     simple_data,
     stated,
+    tcp,
+    write_capture,
 )
 from gridreflex.cli.decode import decode
 from gridreflex.errors import InputError
+from gridreflex.formats.measurements import read_measurements
 
 
 def exported(tmp_path, raw):
@@ -89,6 +94,31 @@ def test_csv_joins_streams_by_instant_and_keeps_repeats(tmp_path):
         ["2", ""],
         ["", "7"],
     ]
+
+
+@pytest.mark.parametrize("name", ["tcp_2pmus.pcap", "tcp_4in1.bin", "tcp_60hz_floatfreq.bin"])
+def test_csv_reads_back_as_the_same_samples(shared_data, tmp_path, name):
+    def channels(path):
+        found = {}
+        for sample in list(read_measurements(path)):
+            if sample.time_s % 1 < 0.01:
+                timed = sample.synchronised[sample.layout.station_of]
+                rows = zip(sample.layout.channels, sample.trusted_values(), timed, strict=True)
+                found |= {(round(sample.time_s), c.label, c.unit): row for c, *row in rows}
+        return found
+
+    decode(shared_data / "c37118" / name, tmp_path / "out.csv")
+    before, after = channels(shared_data / "c37118" / name), channels(tmp_path / "out.csv")
+    assert len(before) > 100
+    np.testing.assert_allclose([after[key] for key in before], list(before.values()), 1e-7)
+
+
+def test_each_connection_to_a_device_has_its_own_span(tmp_path, capsys):
+    packets = [tcp(0, stated(simple()) + simple_data(number)) for number in (0, 50)]
+    packets[1].data.dport += 1
+    decode(write_capture(tmp_path / "c", packets), as_json=True)
+    streams = json.loads(capsys.readouterr().out)["streams"]
+    assert [s["last"]["time_s"] - SOC for s in streams] == [0, 1]
 
 
 def test_csv_holds_no_formula(tmp_path):

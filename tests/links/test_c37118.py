@@ -216,6 +216,19 @@ def test_cfg3_is_asked_for_and_then_cfg2(loop):
     assert pmu.commands[0] == Command.SEND_CFG3
 
 
+def test_a_device_that_ignores_the_guessed_idcode_is_not_pestered(loop):
+    pmu = Pmu(loop, SEND_CFG2=stated(simple()), START=simple_data(0))
+    client, samples = loop.client(pmu.port)
+    loop.now_s = 60.0  # the other nodes took long to start, which is not the device's silence
+    loop.turn()
+    assert client.problem == ""
+    for number in range(1, 20):
+        loop.until(lambda number=number: len(samples) == number)
+        loop.now_s += 0.5
+        pmu.send(simple_data(number))
+    assert pmu.commands == [Command.SEND_CFG2, Command.START, Command.SEND_HEADER]
+
+
 def test_another_idcode_is_left_out_and_named(loop):
     pmu = Pmu(loop, SEND_CFG2=stated(simple()) + simple_data(0))
     client, samples = loop.client(pmu.port, "tcp", (3,))

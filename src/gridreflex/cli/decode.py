@@ -42,18 +42,18 @@ def decode(
     if csv:
         check_export(file, csv)
     streams, columns = StreamFile(file), Columns()
-    spans: dict[str, _Span] = {}
-    for run in streams:
-        span = spans.setdefault(run.plan.layout.source, _Span(run, run))
+    spans: dict[Stream, _Span] = {}
+    for stream, run in streams:
+        span = spans.setdefault(stream, _Span(run, run))
         span.last = run
         span.invalid_frames += len(run) - int(run.valid.all(1).sum())
         span.unsynchronised_frames += len(run) - int(run.synchronised.all(1).sum())
         if csv:
             columns.include(run.plan)
     streams.warn_of_losses()
-    documents = [_document(stream, spans.get(stream.source)) for stream in streams.streams]
+    documents = [_document(stream, spans.get(stream)) for stream in streams.streams]
     if csv:
-        write_csv(streams, columns, csv)
+        write_csv((run for _, run in streams), columns, csv)
     if as_json:
         print_json({"streams": documents})
     else:

@@ -12,6 +12,7 @@ import numpy as np
 
 from gridreflex.errors import InputError
 from gridreflex.formats.c37118.data import DataFrames, DataPlan
+from gridreflex.formats.c37118.frames import STAT_UNSYNCHRONISED
 from gridreflex.grid.tables import Floats, Ints
 
 MAX_COLUMNS = 1_000_000
@@ -36,7 +37,7 @@ class Columns:
         return len(self._latest)
 
     def include(self, plan: DataPlan) -> tuple[Ints, Ints]:
-        """The columns of a plan's magnitudes and real numbers, and those of its angles."""
+        """The columns of a plan's magnitudes and real numbers, then STATs; and of its angles."""
         source = plan.layout.source
         if source not in self._latest or self._latest[source][0] is not plan:
             firsts, angles = [], []
@@ -53,6 +54,7 @@ class Columns:
                 else:
                     heading = f"{name} ({unit})" if unit else name
                     firsts.append(self._place(source, channel.station, heading))
+            firsts += [self._place(source, station, "STAT") for station in plan.layout.stations]
             self._latest[source] = plan, np.array(firsts, np.int64), np.array(angles, np.int64)
         return self._latest[source][1:]
 
@@ -120,7 +122,9 @@ def _rows(runs: Iterable[DataFrames], columns: Columns) -> Iterator[tuple[int, F
         firsts, angles = columns.include(run.plan)
         is_phasor = run.plan.is_phasor
         values = np.where(run.valid[:, layout.station_of], run.values, np.nan)
-        sizes = np.where(is_phasor, np.abs(values), values.real)
+        # STAT also carries what the frame's time quality says, which has no column of its own.
+        stat = np.where(run.synchronised, run.stat, run.stat | STAT_UNSYNCHRONISED)
+        sizes = np.hstack([np.where(is_phasor, np.abs(values), values.real), stat])
         angles_deg = np.angle(np.where(values == 0, 0, values)[:, is_phasor], deg=True)
         for row, time_s in enumerate(run.time_s.tolist()):
             cells = np.full(len(columns), np.nan)

@@ -11,7 +11,7 @@ from typing import Any
 from gridreflex.errors import InputError
 from gridreflex.estimation.samples import Sample
 from gridreflex.formats.c37118.data import DataFrames
-from gridreflex.formats.c37118.frames import SYNC, Frame
+from gridreflex.formats.c37118.frames import SYNC
 from gridreflex.formats.c37118.stream import Decoder, Stream
 from gridreflex.formats.capture import MAX_FLOWS, Flow, is_capture, read_capture
 
@@ -19,9 +19,11 @@ log = logging.getLogger(__name__)
 
 _READ_BYTES = 1 << 16
 
+Runs = Iterator[tuple[Stream, DataFrames]]
+
 
 class StreamFile:
-    """Iterate over it for the data frames, in the file's order; `streams` then tells the rest."""
+    """Iterate over it for each run of data frames and its stream; `streams` then tells the rest."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
@@ -32,43 +34,43 @@ class StreamFile:
     def streams(self) -> list[Stream]:
         return [s for decoder in self._decoders.values() for s in decoder.streams.values()]
 
-    def __iter__(self) -> Iterator[DataFrames]:
+    def __iter__(self) -> Runs:
         self._decoders, self._by_device = {}, {}
         try:
             with ExitStack() as stack:
                 file: Any = stack.enter_context(self.path.open("rb"))
                 if file.peek(3)[:3] == b"\x1f\x8b\x08":
                     file = stack.enter_context(gzip.open(file))
-                events = self._captured(file) if is_capture(file.peek(4)) else self._raw(file)
-                yield from (event for event in events if isinstance(event, DataFrames))
+                yield from self._captured(file) if is_capture(file.peek(4)) else self._raw(file)
         except (OSError, EOFError, zlib.error) as error:
             cause = getattr(error, "strerror", None) or error
             raise InputError(
                 f"{self.path}: cannot be read ({cause}); name a file of C37.118 bytes or a capture"
             ) from None
         for decoder in self._decoders.values():
-            yield from (e for e in decoder.feed(b"", final=True) if isinstance(e, DataFrames))
+            yield from self._feed(decoder, b"", final=True)
         if not any(stream.plan for stream in self.streams):
             raise InputError(f"{self.path}: {self._why_empty()}")
 
-    def _raw(self, file: Any) -> Iterator[DataFrames | Frame]:
+    def _raw(self, file: Any) -> Runs:
         decoder = self._decoders[()] = Decoder(self.path.name)
         while piece := file.read1(_READ_BYTES):
-            yield from decoder.feed(piece)
+            yield from self._feed(decoder, piece)
 
-    def _captured(self, file: Any) -> Iterator[DataFrames | Frame]:
+    def _captured(self, file: Any) -> Runs:
         """Ports say nothing, since devices use any. A flow is C37.118 if its frames check out."""
         for piece in read_capture(file, str(self.path)):
-            decoder = self._decoder_of(piece.flow, piece.data)
-            if decoder is None:
-                continue
-            if piece.after_hole:
-                yield from decoder.feed(b"", final=True)
-            for event in decoder.feed(piece.data):
-                if isinstance(event, Frame) and event.idcode in decoder.streams:
-                    device = piece.flow.sender.rpartition(":")[0], event.idcode
-                    self._by_device[device] = decoder.streams[event.idcode]
-                yield event
+            if decoder := self._decoder_of(piece.flow, piece.data):
+                if piece.after_hole:
+                    yield from self._feed(decoder, b"", final=True)
+                yield from self._feed(decoder, piece.data)
+
+    def _feed(self, decoder: Decoder, piece: bytes, final: bool = False) -> Runs:
+        for event in decoder.feed(piece, final=final):
+            if isinstance(event, DataFrames):
+                yield decoder.streams[event.idcode], event
+            elif stream := decoder.streams.get(event.idcode):
+                self._by_device[decoder.source.rpartition(":")[0], event.idcode] = stream
 
     def _decoder_of(self, flow: Flow, data: bytes) -> Decoder | None:
         if flow not in self._decoders:
@@ -123,6 +125,6 @@ def read_samples(path: str | Path) -> Iterator[Sample]:
     a warning, and a file with nothing to decode raises InputError.
     """
     file = StreamFile(path)
-    for run in file:
+    for _, run in file:
         yield from run.samples()
     file.warn_of_losses()

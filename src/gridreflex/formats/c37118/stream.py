@@ -83,11 +83,12 @@ class Decoder:
                 at = self._skip(raw, at, stream, "a frame is cut short")
             elif self._credit < size:
                 at = self._skip(raw, at, stream)
-            elif stream and stream.plan and len(run := stream.plan.decode(raw, at)):
+            elif stream and stream.plan and (count := len(run := stream.plan.decode(raw, at))):
                 self._lost, self._latest = False, stream
-                stream.data_frames += len(run)
-                at += size * len(run)
-                self._credit = min(_FULL_CREDIT, self._credit + _CREDIT_PER_BYTE * size)
+                stream.data_frames += count
+                at += size * count
+                if self._credit < _FULL_CREDIT:
+                    self._credit += _CREDIT_PER_BYTE * size
                 yield run
             elif checksum(raw[at : at + size]):
                 self._credit -= size

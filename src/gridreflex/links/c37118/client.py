@@ -83,7 +83,7 @@ class Client:
         self._dialogues: dict[int, _Dialogue] = {}
         self._header_asked: set[int] = set()
         self._pause_s, self._retry_s = _FIRST_PAUSE_S, -math.inf
-        self._opened_s = self._heard_s = clock()
+        self._opened_s = self._heard_s = math.inf  # silence counts from the first tick
         if device.transport != "tcp":
             self._open_udp()  # now, so that a busy port stops the launch
 
@@ -102,6 +102,7 @@ class Client:
 
     def tick(self) -> None:
         now_s = self._clock()
+        self._opened_s, self._heard_s = min(self._opened_s, now_s), min(self._heard_s, now_s)
         if self.device.transport == "udp_spontaneous":
             return
         if self._socket is None:
@@ -278,6 +279,10 @@ class Client:
         elif frame.type in (FrameType.CFG2, FrameType.CFG3) and not dialogue.configured:
             dialogue.configured, dialogue.fresh, dialogue.asks = True, True, 0
             dialogue.asked_s = self._clock()
+            if not self.device.idcodes:  # it has answered, whichever IDCODE was guessed
+                self._dialogues = {
+                    k: d for k, d in self._dialogues.items() if d.configured or not d.fresh
+                }
             self._send(frame.idcode, Command.START)
             # Asked once and never waited for: devices ignore the request, or even hang up on it.
             if frame.idcode not in self._header_asked:
