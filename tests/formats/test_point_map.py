@@ -63,6 +63,7 @@ def test_every_way_of_saving_reads_the_same(tmp_path, network, name, data):
         ("shed_mw", "v_pu", "line 4: quantity cannot be 'v_pu' here; use shed_mw, trip"),
         ("0x10,", ",3", "line 4: a coil cannot hold"),
         (",,7", ",1,7", "line 5: give either"),
+        ("p_mw,100,,int32,0.01", "v_pu,100,,int32,", "line 3: .* steps of 1 pu"),
         ("element,", "", "no header"),
     ],
 )
@@ -93,6 +94,11 @@ def test_encodings(kind, scale, order, value, words):
 def test_nothing_wraps_round(kind, value):
     with pytest.raises(InputError, match="does not fit"):
         Point("gen:1", "p_mw", 0, False, kind).encode(value)
+
+
+def test_a_damping_signal_can_be_mapped(tmp_path, network):
+    (tmp_path / "a.csv").write_text("element,quantity,register\nbranch:2-3,damping_pu,4")
+    assert read_point_map(tmp_path / "a.csv", network)["branch:2-3", "damping_pu"].address == 4
 
 
 def test_the_default_layout_has_no_overlaps():

@@ -22,11 +22,18 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _MAX_BYTES = 2**24
 _ADDRESSES = 2**16
+_COARSEST_STEP_PU = 0.01
 _GEN, _LOAD, _BRANCH = ElementKind.GEN, ElementKind.LOAD, ElementKind.BRANCH
-_KINDS = {"p_mw": (_GEN,), "v_pu": (_GEN,), "shed_mw": (_LOAD,), "trip": (_BRANCH, _GEN, _LOAD)}
+_KINDS = {
+    "p_mw": (_GEN,),
+    "v_pu": (_GEN,),
+    "shed_mw": (_LOAD,),
+    "damping_pu": (_GEN, _BRANCH),
+    "trip": (_BRANCH, _GEN, _LOAD),
+}
 _CODES = {"float32": "f", "float64": "d", "int16": "h", "uint16": "H", "int32": "i", "uint32": "I"}
 _KEYS = ("element", "quantity", "register", "coil", "type", "scale", "word_order", "read_back")
-_REMARKS = ("comment", "description", "note", "notes")
+_REMARKS = ("comment", "description", "name", "note", "notes", "remark", "remarks")
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 # Kind, quantity, first address and the most elements that fit.
 _DEFAULT_BLOCKS = (
@@ -90,7 +97,7 @@ _Row: TypeAlias = tuple[str, dict[str, Any]]  # the place in the file, and the c
 
 
 def default_point_map(network: Network) -> PointMap:
-    """A point for everything that can be commanded, in the order of the case's tables."""
+    """A point for every set-point and trip, in the order of the case's tables."""
     tables = {_GEN: network.generators, _LOAD: network.buses, _BRANCH: network.branches}
     points = {}
     for kind, quantity, first, most in _DEFAULT_BLOCKS:
@@ -222,6 +229,8 @@ def _point(cells: dict[str, Any], network: Network) -> Point:
     )
     if point.address + point.width > _ADDRESSES:
         raise InputError(f"{point} ends beyond 65535; give the address on the wire, from 0")
+    if quantity.endswith("_pu") and "int" in point.type and abs(point.scale) > _COARSEST_STEP_PU:
+        raise InputError(f"{point} would move in steps of {point.scale:g} pu; give a finer scale")
     return point
 
 
