@@ -199,6 +199,11 @@ def overloaded():
     return model, limits, model.variables.controls(shed_load=True)
 
 
+def linear_action(model, limits, box, max_moves):
+    margin = model.limits.margin_pu[limits]
+    return LeastAction(model, limits, box, max_moves, margin >= 0).solve(-margin)
+
+
 def full_program(model, limits, box, allowed):
     """The least action over every row at once, with only the `allowed` variables."""
     q, cost = model.q.rows(limits), np.where(model.variables.is_load, SHEDDING_COST, 1.0)
@@ -214,7 +219,7 @@ def full_program(model, limits, box, allowed):
 
 def test_the_least_action_equals_the_whole_linear_program():
     model, limits, box = overloaded()
-    change = LeastAction(model, limits, box, None).solve(-model.limits.margin_pu[limits])
+    change = linear_action(model, limits, box, None)
     best, cost = full_program(model, limits, box, True)
     assert np.abs(change) @ cost == pytest.approx(best, rel=1e-6)
 
@@ -223,10 +228,10 @@ def test_the_capped_action_equals_the_best_of_all_choices():
     model, limits, _ = overloaded()
     limits = limits[model.limits.quantity[limits] != Quantity.VM_PU]
     box, places = model.variables.controls(shed_load=False), np.arange(len(model.variables))
-    change = LeastAction(model, limits, box, 4).solve(-model.limits.margin_pu[limits])
+    change = linear_action(model, limits, box, 4)
     choices = combinations(range(len(model.variables.gens)), 4)
     best = min(full_program(model, limits, box, np.isin(places, c))[0] for c in choices)
-    uncapped = LeastAction(model, limits, box, None).solve(-model.limits.margin_pu[limits])
+    uncapped = linear_action(model, limits, box, None)
     assert np.count_nonzero(change) <= 4 < np.count_nonzero(uncapped)
     assert np.abs(change).sum() == pytest.approx(best, rel=2e-3)
 

@@ -9,15 +9,15 @@ import numpy as np
 from gridreflex.assessment.boundaries.barrier import barrier_ascent
 from gridreflex.assessment.boundaries.derivatives import OperatingPoint
 from gridreflex.assessment.boundaries.least import LeastAction, severity
-from gridreflex.assessment.boundaries.limits import Limits, Quantity
+from gridreflex.assessment.boundaries.limits import TOLERANCE_PU, Limits, Quantity
 from gridreflex.assessment.boundaries.model import LinearModel
 from gridreflex.assessment.boundaries.search import ALL_KINDS
-from gridreflex.errors import InputError
+from gridreflex.errors import InputError, NoSolutionError
 from gridreflex.grid import Network, Violation, violations
 from gridreflex.grid.tables import Floats, Ints
 from gridreflex_msgs.boundaries import BoundaryKind, Move
 
-_AC_ROUNDS = 5
+_AC_ROUNDS, _HALVINGS = 8, 5
 _BUFFER_PU = 1e-4  # aimed for inside a limit, so that the AC solution need not land exactly
 _SMALLEST_MOVE_MW = 1e-3
 
@@ -65,28 +65,29 @@ def least_action(
 ) -> Recommendation:
     """The smallest action that mends the broken limits, or as much of them as it can.
 
-    Each round corrects the linear model's margins by the error that the AC power flow shows.
+    Each round linearises anew at the last action's AC power flow, and must improve on it.
     """
     if max_moves is not None and max_moves < 1:
         raise InputError(f"an action cannot have at most {max_moves} moves; allow 1 or more")
     limits = guarded_limits(model, kinds)
     margin = model.limits.margin_pu[limits]
     target = np.where(margin < 0, _BUFFER_PU, np.minimum(margin, _BUFFER_PU))
-    program = LeastAction(model, limits, model.variables.controls(shed_load=True), max_moves)
-    best = last = _as_it_is(model, limits)
+    box = model.variables.controls(shed_load=True)
+    best = _as_it_is(model, limits)
     for _ in range(_AC_ROUNDS):
         if best.shortfall == 0:
             break
+        try:
+            local = model if best.point is model.point else model.moved_to(best.point)
+        except NoSolutionError:
+            break
         # A limit that has stopped applying has an infinite margin, and so needs nothing.
-        needed = np.maximum(target - last.margin_pu + model.q.effect(last.change)[limits], -1e6)
-        change = program.solve(needed)
-        if np.allclose(change, last.change, atol=1e-6):
+        needed = target - best.margin_pu + local.q.effect(best.change)[limits]
+        change = LeastAction(local, limits, box, max_moves, margin >= 0).solve(needed)
+        better = _step(model, limits, best, change, best.shortfall - TOLERANCE_PU, max_moves)
+        if better is None:
             break
-        trial = _converging(model, limits, change, worst_shortfall=np.inf)
-        if trial is None:
-            break
-        last = trial
-        best = min(best, trial, key=lambda each: each.shortfall)
+        best = better
     return _recommendation("least", model, best)
 
 
@@ -103,7 +104,7 @@ def widest_margins(
         model, limits, model.variables.controls(shed_load=present.shortfall > 0)
     )
     change[np.abs(change) * model.point.network.base_mva < _SMALLEST_MOVE_MW] = 0.0
-    trial = _converging(model, limits, change, present.shortfall)
+    trial = _step(model, limits, present, change, present.shortfall)
     return _recommendation("widest", model, trial or present)
 
 
@@ -118,16 +119,24 @@ def _as_it_is(model: LinearModel, limits: Ints) -> _Trial:
     return _trial(model, limits, np.zeros(len(model.variables)), model.point, model.limits)
 
 
-def _converging(
-    model: LinearModel, limits: Ints, change: Floats, worst_shortfall: float
+def _step(
+    model: LinearModel,
+    limits: Ints,
+    start: _Trial,
+    change: Floats,
+    worst_shortfall: float,
+    max_moves: int | None = None,
 ) -> _Trial | None:
-    """The change, or its half, quarter and so on: the first with an acceptable AC power flow."""
-    for _ in range(_AC_ROUNDS):
+    """Go all the way to `change`, or half and so on, until the AC power flow is acceptable."""
+    for _ in range(_HALVINGS):
+        too_many = max_moves is not None and np.count_nonzero(change) > max_moves
+        if too_many or np.allclose(change, start.change, rtol=0, atol=TOLERANCE_PU / 10):
+            break
         if point := model.solve_after(change):
             trial = _trial(model, limits, change, point, Limits(point))
             if trial.shortfall <= worst_shortfall:
                 return trial
-        change = change / 2
+        change = (change + start.change) / 2
     return None
 
 

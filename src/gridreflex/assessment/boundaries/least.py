@@ -14,13 +14,13 @@ from gridreflex.assessment.boundaries.limits import Quantity
 from gridreflex.assessment.boundaries.model import LinearModel
 from gridreflex.assessment.boundaries.variables import Box
 from gridreflex.errors import NoSolutionError
-from gridreflex.grid.tables import Floats, Ints
+from gridreflex.grid.tables import Bools, Floats, Ints
 
 # Costs, against 1 for each MW of redispatch or Mvar of shunt.
 SHEDDING_COST = 10.0
-_SHORTFALL_COST = 1e3  # for each MVA or MW that a limit stays broken by
+_SHORTFALL_COST = 200.0  # for each MVA or MW that a limit stays broken by
 _VOLTAGE_WEIGHT = 10.0  # 0.001 pu counts as much as 1 MVA on a base of 100 MVA
-_NEW_SHORTFALL_FACTOR = 100.0  # one violation is not to be traded for another
+_NEW_SHORTFALL_FACTOR = 10.0  # one violation is not to be traded for another
 
 _ROWS_A_ROUND, _COLUMNS_A_ROUND, _MAX_ROWS = 24, 64, 480
 _CAPPED_COLUMNS, _MAX_NODES = 100, 200
@@ -33,18 +33,16 @@ def severity(model: LinearModel, limits: Ints) -> Floats:
 
 
 class LeastAction:
-    """Solves for one set of limits, keeping its rows and columns from one solve to the next.
+    """A column is one control in one direction: first all of them up, then all of them down."""
 
-    A column is one control in one direction: first all of them up, then all of them down.
-    """
-
-    def __init__(self, model: LinearModel, limits: Ints, box: Box, max_moves: int | None) -> None:
+    def __init__(
+        self, model: LinearModel, limits: Ints, box: Box, max_moves: int | None, unbroken: Bools
+    ) -> None:
         self._model, self._limits, self._max_moves = model, limits, max_moves
         self._size = len(model.variables)
         self._room = np.concatenate([box.upper, -box.lower])
         self._cost = np.tile(np.where(model.variables.is_load, SHEDDING_COST, 1.0), 2)
         self._severity = severity(model, limits)
-        unbroken = model.limits.margin_pu[limits] >= 0
         self._penalty = _SHORTFALL_COST * np.where(unbroken, _NEW_SHORTFALL_FACTOR, 1.0)
         self._rows: Ints = np.zeros(0, np.int64)  # places in `limits`
         self._q: Floats = np.zeros((0, self._size))

@@ -80,6 +80,10 @@ class LinearModel:
         outputs = sparse.hstack([by_state, self.limits.by_variable(injections)], format="csr")
         self.q = Sensitivities(outputs, factors, balances(injections)[factors.equations])
 
+    def moved_to(self, point: OperatingPoint) -> "LinearModel":
+        """Linearised anew, with the same limits and with changes still counted from here."""
+        return LinearModel(point, self.variables, self._enforce_q_limits)
+
     def solve_after(self, change: Floats) -> OperatingPoint | None:
         """The AC power flow with the change made, if it converges."""
         return OperatingPoint.solve(self.variables.applied(change), self._enforce_q_limits)

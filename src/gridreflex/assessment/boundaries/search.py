@@ -101,7 +101,7 @@ class _Leaderboard:
             rows, margin = self._model.q.rows(batch), self._model.limits.margin_pu[batch]
             near = np.arange(len(batch))
             if shortcut and self.cutoff < np.inf:
-                reach = np.abs(rows).max(axis=1, initial=0.0) * (self.cutoff + _TIE_PU)
+                reach = np.abs(rows).max(axis=1, initial=0.0) * (max(self.cutoff, 0) + _TIE_PU)
                 near = near[(margin < 0) | (margin <= reach)]
             if distances := [signed_distance(rows[i], margin[i], self._box) for i in near]:
                 entrants = np.append(self.limits, batch[near])
