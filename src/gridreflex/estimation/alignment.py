@@ -43,7 +43,7 @@ class _Source:
     layout: Layout
     wiring: Wiring
     counts: SourceCounts
-    last: tuple[float, float] | None = None  # timestamp and arrival
+    last: tuple[float, float] | None = None  # the newest timestamp, and the latest arrival
     leap: tuple[float, float] | None = None  # the same of a sample that broke the sequence
     strikes: int = 0
     placed_s: float = math.inf  # the timestamp of the last sample that was in time
@@ -57,18 +57,17 @@ class _Source:
     def is_live(self, now_s: float) -> bool:
         return self.last is not None and now_s - self.last[1] <= _SILENCE_S + 2 * self.period_s
 
+    def has_passed(self, time_s: float) -> bool:
+        return self.last is not None and self.last[0] > time_s
+
     def follows_on(self, time_s: float, now_s: float) -> bool:
         """A leap in the timestamps counts once the next sample bears it out."""
-        for known in filter(None, (self.last, self.leap)):
-            ahead_s = now_s - known[1] + _LEAP_S + 2 * self.period_s
-            if -_HORIZON_S <= time_s - known[0] <= ahead_s:
-                break
-        else:
-            if self.last is not None:
-                self.leap = time_s, now_s
-                return False
-        self.last, self.leap = (time_s, now_s), None
-        return True
+        for known_s, arrival_s in filter(None, (self.last or (time_s, now_s), self.leap)):
+            if -_HORIZON_S <= time_s - known_s <= now_s - arrival_s + _LEAP_S + 2 * self.period_s:
+                self.last, self.leap = (max(time_s, known_s), now_s), None
+                return True
+        self.leap = time_s, now_s
+        return False
 
     def repeats(self, time_s: float) -> bool:
         if time_s in self.recent:
@@ -178,6 +177,7 @@ class Concentrator:
             return False
         for name in self._slots.pop(number).parts:
             self.counts[name].mistimed += 1
+            self._sources[name].placed_s = math.inf
         return True
 
     def _deadline_s(self, slot: _Slot) -> float:
@@ -246,9 +246,13 @@ class Concentrator:
         elif abs(time_s - number / rate_hz) <= tolerance_s:
             shares.append((number, number / rate_hz, readings))
         source.counts.skipped += not shares
-        name = source.layout.source
+        name, lags = source.layout.source, time_s - now_s - self._offset_s < -self._wait_s
         for number, frame_s, values in shares:
-            if frame_s < self._released_s + 0.5 / rate_hz:
+            # Were a laggard to open a slot, the frames after it would have to wait.
+            blocks = (
+                lags and number not in self._slots and number < max(self._slots, default=number)
+            )
+            if blocks or frame_s < self._released_s + 0.5 / rate_hz:
                 source.counts.late += 1
                 continue
             slot = self._slots.setdefault(number, _Slot(frame_s, now_s))
@@ -276,6 +280,7 @@ class Concentrator:
             if name not in slot.parts
             and source.strikes < _STRIKES
             and source.is_live(now_s)
+            and not source.has_passed(slot.time_s + self._wait_s)
             and self._is_due(source, slot.time_s)
         }
 

@@ -72,7 +72,6 @@ class Wiring:
     bits: Ints  # the readings that are status bits
     inverted: Bools
     frequencies: Ints  # every channel that is a frequency
-    unused: tuple[str, ...]  # phasors that no row mentions
     stations: int  # that contribute
 
     def read(self, sample: Sample, usable: Bools | None = None) -> Complexes:
@@ -143,7 +142,6 @@ class ChannelMap:
         terms += self._self_named(
             layout, [n for n in range(len(layout.channels)) if n not in taken]
         )
-        taken |= {term.channel for term in terms}
         readings = list(self._readings(layout, terms))
         flat = [term for reading in readings for term in reading]
         polar = [n for n, term in enumerate(flat) if term.angle is not None]
@@ -164,9 +162,6 @@ class ChannelMap:
             bits=_ints(bits),
             inverted=np.array([readings[n][0].entry.invert for n in bits], np.bool_),
             frequencies=_ints(n for n, c in enumerate(channels) if c.kind == Kind.FREQUENCY),
-            unused=tuple(
-                c.label for n, c in enumerate(channels) if c.kind.is_phasor and n not in taken
-            ),
             stations=len({channels[term.channel].station for term in flat}),
         )
 

@@ -14,6 +14,7 @@ from gridreflex.errors import InputError
 from gridreflex.estimation.mapping import ChannelMap, MapEntry
 from gridreflex.estimation.samples import Phase, Quantity
 from gridreflex.estimation.units import UNITS, fold, unit_key
+from gridreflex.formats.measurements.numbers import Numbers
 from gridreflex.formats.text import read_text
 from gridreflex.grid import Network
 
@@ -22,8 +23,10 @@ KEYS = (
     *("station", "channel", "element", "quantity", "phase", "unit", "ratio", "angle_deg"),
     *("invert", "base_kv", "angle_channel", "review", "note"),
 )
+_REMARKS = ("notes", "comment", "comments", "remark", "remarks", "description")
 _MAX_BYTES = 32 * 2**20
-_FORMULA = ("=", "+", "-", "@", "'")  # a spreadsheet would run a cell that begins so
+_NUMBERS = {"ratio": 1.0, "angle_deg": 0.0, "base_kv": 0.0}  # with their defaults
+_FORMULA = ("=", "+", "-", "@", "'", "#")  # a cell that begins so would be run, or be a comment
 _YES = ("1", "true", "yes", "y", "x", "wahr", "vrai")
 _NO = ("", "0", "false", "no", "n", "falsch", "faux")
 _PHASES = {str(phase): phase for phase in Phase} | {
@@ -51,7 +54,8 @@ def load_channel_map(path: str | Path | None, network: Network) -> ChannelMap:
             f"{doubts[0][0]}: not yet reviewed ({doubts[0][1]}); check the row, then clear its "
             f"`review`. Rows to review: {len(doubts)}"
         )
-    entries = [_entry(row, where) for where, row in rows]
+    numbers = Numbers(str(row.get(key, "")) for _, row in rows for key in _NUMBERS)
+    entries = [_entry(row, numbers, where) for where, row in rows]
     seen: dict[tuple[str, str], MapEntry] = {}
     for entry in entries:
         first = seen.setdefault((fold(entry.station), fold(entry.channel)), entry)
@@ -72,7 +76,7 @@ def _check_version(version: object, where: str) -> None:
 
 def _key(name: str, where: str) -> str:
     key = re.sub(r"[ -]", "_", fold(name))
-    if key not in KEYS:
+    if key not in KEYS + _REMARKS:
         raise InputError(f"{where}: unknown key {name!r}; the keys are {', '.join(KEYS)}")
     return key
 
@@ -131,7 +135,7 @@ def _unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA) else cell
 
 
-def _entry(row: Row, where: str) -> MapEntry:
+def _entry(row: Row, numbers: Numbers, where: str) -> MapEntry:
     def text(key: str) -> str:
         return str(row.get(key, "")).strip()
 
@@ -157,27 +161,22 @@ def _entry(row: Row, where: str) -> MapEntry:
         station=text("station"),
         phase=choice("phase", _PHASES),
         unit=text("unit"),
-        ratio=_number(row, "ratio", 1.0, where),
-        angle_deg=_number(row, "angle_deg", 0.0, where),
+        ratio=_number(row, "ratio", numbers, where),
+        angle_deg=_number(row, "angle_deg", numbers, where),
         invert=choice("invert", dict.fromkeys(_YES, True) | dict.fromkeys(_NO, False)),
-        base_kv=_number(row, "base_kv", 0.0, where),
+        base_kv=_number(row, "base_kv", numbers, where),
         angle_channel=text("angle_channel"),
         where=where,
     )
 
 
-def _number(row: Row, key: str, default: float, where: str) -> float:
-    if not (text := str(row.get(key, "")).strip().replace("\N{MINUS SIGN}", "-")):
-        return default
-    if key != "angle_deg" and re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", text):
-        raise InputError(
-            f"{where}: {key} is {text!r}, where the comma may mark decimals or thousands; "
-            f"write {text.replace(',', '.')} or {text.replace(',', '')}"
-        )
+def _number(row: Row, key: str, numbers: Numbers, where: str) -> float:
+    if not (text := str(row.get(key, "")).strip()):
+        return _NUMBERS[key]
     try:
-        number = float(text.replace(",", "."))
-    except ValueError:
-        number = math.nan
+        number = numbers.read(text)
+    except ValueError as error:
+        raise InputError(f"{where}: {key} is {text!r}: {error}") from None
     if not math.isfinite(number) or (key != "angle_deg" and number <= 0):
         wanted = "a number" if key == "angle_deg" else "a number above 0"
         raise InputError(f"{where}: {key} is {text!r}; write {wanted}")

@@ -137,7 +137,7 @@ def _chunks(file: io.BufferedReader, name: str) -> Iterator[bytes]:
 
 def is_text(start: bytes) -> bool:
     """Whether a file that starts with these bytes can be text."""
-    return _declared_encoding(start) is not None or b"\0" not in start
+    return _declared_encoding(start) is not None or start.count(0) <= 2  # a stray is named later
 
 
 def stream_lines(chunks: Iterator[bytes], name: str) -> Iterator[str]:

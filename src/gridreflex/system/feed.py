@@ -182,10 +182,18 @@ def _recorded(path: Path, network: Network) -> Iterator[Measured]:
 
 
 def scheduled(messages: Iterable[Measured]) -> Iterator[tuple[float, Measured]]:
-    """Each message with the seconds after the first at which it is due. Ratings take no time."""
-    due_s, last_s = 0.0, math.inf
+    """Each message with the seconds after the first at which it is due.
+
+    Ratings go with the next frame, or they would overtake the last one on its way to the detector.
+    """
+    due_s, last_s, ratings = 0.0, math.inf, None
     for message in messages:
-        if isinstance(message, PhasorFrame):
-            due_s += min(max(message.time_s - last_s, 0.0), _MAX_GAP_S)
-            last_s = message.time_s
+        if isinstance(message, Ratings):
+            ratings = message
+            continue
+        due_s += min(max(message.time_s - last_s, 0.0), _MAX_GAP_S)
+        last_s = message.time_s
+        if ratings:
+            yield due_s, ratings
+            ratings = None
         yield due_s, message

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from gridreflex.errors import InputError
-from gridreflex.estimation.mapping import Wiring
 from gridreflex.estimation.samples import Layout
 from gridreflex.formats.channel_map import load_channel_map
 from gridreflex.formats.measurements.named import NamedValues
@@ -35,7 +34,7 @@ class Injector:
         self.network = network_of(launch)
         self._client, self._map = client, load_channel_map(channel_map, self.network)
         self._named = NamedValues(_SOURCE)
-        self._compiled: tuple[Layout, Wiring] | None = None
+        self._layout: Layout | None = None
         client.wait_until_running()
 
     def send(self, time_s: float, values: Mapping[str, Any]) -> None:
@@ -44,13 +43,12 @@ class Injector:
             raise InputError(f"the time is {time_s}; give seconds, from any origin")
         if (sample := self._named.sample(float(time_s), values)) is None:
             return
-        changed = self._compiled is None or self._compiled[0] is not sample.layout
-        if changed or self._compiled is None:
+        if changed := sample.layout is not self._layout:
             wiring = self._map.compile(sample.layout)
             if not wiring.stations:
                 raise unmapped(_SOURCE, self._map, sample.layout)
-            self._compiled = sample.layout, wiring
-        wiring = self._compiled[1]
+            self._layout, self._wiring = sample.layout, wiring
+        wiring = self._wiring
         readings = wiring.read(sample, sample.synchronised)
         frame = self._map.targets.frame(sample.time_s, wiring.targets, wiring.ranks, readings)
         if changed:

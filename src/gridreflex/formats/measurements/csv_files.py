@@ -75,7 +75,7 @@ def _long(
             if quality.lower().startswith(("bad", "invalid")):
                 continue
             for place, value in zip(places, table.values(line, cells, places), strict=True):
-                key = (station.casefold(), tag.casefold(), kind.casefold(), unit.casefold(), place)
+                key = (*map(fold, (station, tag, kind, unit)), place)
                 if math.isnan(value):
                     continue
                 if key not in numbers:

@@ -21,16 +21,20 @@ _DECIMAL = re.compile(r"[-+]?[0-9 '.,]*?([.,])[0-9]+(?:[eE][-+]?[0-9]+)?")
 
 
 class Numbers:
-    """Reads the cells of one file, whose first cells show which mark it uses for decimals."""
+    """Reads the cells of one file, whose first cells show which mark it uses for decimals.
 
-    def __init__(self, cells: Iterable[str] = ()) -> None:
+    If none shows it, `1,234` is refused, unless `comma_is_likely`.
+    """
+
+    def __init__(self, cells: Iterable[str] = (), comma_is_likely: bool = False) -> None:
         clear: set[str] = set()
         unclear: set[str] = set()
         for cell in cells:
             if (match := _DECIMAL.fullmatch(cell)) and cell.count(match[1]) == 1:
                 (unclear if _EITHER.fullmatch(cell) else clear).add(match[1])
         marks = clear or unclear or {"."}
-        self._mark = marks.pop() if len(marks) == 1 else None
+        doubtful = len(marks) > 1 or (marks == {","} and not clear and not comma_is_likely)
+        self._mark = None if doubtful else marks.pop()
 
     def read(self, cell: str) -> float:
         """NaN for a dropout. Raises ValueError with the cause."""
@@ -40,8 +44,8 @@ class Numbers:
         if _EITHER.fullmatch(text):
             if self._mark is None:
                 raise ValueError(
-                    "its mark may be for decimals or for thousands, since the file uses both "
-                    "points and commas; save it with one decimal mark"
+                    "its mark may be for decimals or for thousands, and the file's other numbers "
+                    f"do not tell; write {text}0 or {re.sub('[.,]', '', text)}"
                 )
             text = text if self._mark in text else re.sub("[.,]", "", text)
         elif (match := _GROUPED.fullmatch(text)) and match[2] not in (match[3] or ""):
@@ -49,7 +53,7 @@ class Numbers:
         try:
             return float(int(text, 16) if text.startswith("0x") else text.replace(",", "."))
         except (ValueError, OverflowError):
-            raise ValueError("it is not a number; write a dropout as NaN or a blank") from None
+            raise ValueError("write a number, or leave it blank") from None
 
     def read_plain(self, cells: Sequence[str]) -> Floats | None:
         """The quick way, for a row in which nothing is unusual."""

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 _LOOK_AHEAD = 100  # lines, within which the data must begin
 _LEAST_LIVE = 8
+_ANY_MARK = Numbers()
 _SEPARATORS = "\t;|, "  # a comma or a space may also be part of a number, so they are tried last
 
 Row = tuple[int, list[str]]  # with the number of its line
@@ -47,8 +48,12 @@ class Table:
         self.first = [cells for _, cells in first[start:] if _is_data(cells)]
         width = max(max(n for n, cell in enumerate(cells) if cell) + 1 for cells in self.first)
         self.headings = self._headings(width, first[start][0])
+        if start > 1 and sum(map(_is_numeric, first[start - 1][1])) and not self._is_heading():
+            log.warning(
+                "%s, line %d: neither header nor data, so left out", name, first[start - 1][0]
+            )
         self.first = [cells + [""] * (len(self.headings) - len(cells)) for cells in self.first]
-        self.numbers = Numbers(cell for cells in self.first for cell in cells)
+        self.numbers = Numbers((c for cells in self.first for c in cells), separator != ",")
         self.time_columns = self._time_columns()
         words = " ".join(" ".join(self.headings[n]) for n in self.time_columns)
         self.times = Times(words, self.numbers)
@@ -79,6 +84,10 @@ class Table:
                 if not tags[n] and types[n] and not is_time_name(tags[n - 1]):
                     tags[n] = tags[n - 1]
         return [Heading(*cells) for cells in zip(tags, types, units, strict=True)]
+
+    def _is_heading(self) -> bool:
+        """Whether the row above the data gave the columns their tags."""
+        return self._header[-1][1:2] == [heading.tag for heading in self.headings[1:2]]
 
     def _time_columns(self) -> list[int]:
         """One column, or a date and a time of day."""
@@ -123,7 +132,7 @@ class Table:
             if (heading.tag or heading.type)
             and n not in self.time_columns
             and n not in taken
-            and any(self.numbers.can_read(cells[n]) for cells in self.first)
+            and any(self.numbers.can_read(row[n]) or _has_unit(row[n]) for row in self.first)
         ]
 
     def time_s(self, line: int, cells: list[str]) -> float:
@@ -175,14 +184,21 @@ def _separator(lines: Sequence[str]) -> str:
     return ","
 
 
+def _has_unit(cell: str) -> bool:
+    """A column of such cells is to be refused, not passed over as text."""
+    unit = cell.lstrip("+-0123456789., ")
+    return unit != cell and is_unit(unit)
+
+
+def _is_numeric(cell: str) -> bool:
+    return any(map(str.isdigit, cell)) and (is_stamp(cell) or _ANY_MARK.can_read(cell))
+
+
 def _is_data(cells: list[str]) -> bool:
-    plain = Numbers()
-    numeric = [
-        any(map(str.isdigit, cell)) and (is_stamp(cell) or plain.can_read(cell)) for cell in cells
-    ]
+    numeric = list(map(_is_numeric, cells))
     if any(is_time_name(cell) for cell in cells[:1]) or not cells[0] or len(cells) < 2:
         return False
-    return sum(numeric) >= 2 or (numeric[0] and all(map(plain.can_read, cells[1:])))
+    return sum(numeric) >= 2 or (numeric[0] and all(map(_ANY_MARK.can_read, cells[1:])))
 
 
 def _mostly(row: Sequence[str], test: Callable[[str], bool]) -> bool:
