@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array, diags_array, hstack
 
-from gridreflex.control.iv.expansion import RealMatrix, scaled
+from gridreflex.control.iv.expansion import Matrix, scaled
 from gridreflex.control.iv.program import Program
 from gridreflex.grid.tables import Floats
 
@@ -60,7 +60,7 @@ def add_voltage_wedge(program: Program, wedge_rad: float) -> None:
         program.add_rows(side * across - np.tan(wedge_rad) * along, -np.inf, 0.0)
 
 
-def current_limits(program: Program, *, robust: bool) -> tuple[RealMatrix, Floats]:
+def current_limits(program: Program, *, robust: bool) -> tuple[Matrix, Floats]:
     """The slope and radius of each end's current limit, which stands for a rating in MVA.
 
     The limit is rating / |v|. The robust forms take it at the highest voltage, and the Taylor

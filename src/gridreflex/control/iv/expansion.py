@@ -7,19 +7,19 @@ are all the parts along, then all the parts across. Currents are admittance time
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, hstack, vstack
 
 from gridreflex.grid import Admittances, Islands, Network
-from gridreflex.grid.admittance import ComplexMatrix
 from gridreflex.grid.tables import Complexes, Floats, Ints
 
-RealMatrix: TypeAlias = "csr_array[np.float64, tuple[int, int]]"
+# A sparse array. scipy's annotations lose the type of its entries in products and real parts.
+Matrix: TypeAlias = Any
 
 
-def scaled(factors: Complexes | Floats, matrix: ComplexMatrix) -> ComplexMatrix:
+def scaled(factors: Complexes | Floats, matrix: Matrix) -> Matrix:
     """Each row times its factor."""
     return csr_array(diags_array(factors) @ matrix)
 
@@ -28,7 +28,7 @@ def scaled(factors: Complexes | Floats, matrix: ComplexMatrix) -> ComplexMatrix:
 class RatedEnds:
     """Both ends of every live, rated branch."""
 
-    admittance: ComplexMatrix
+    admittance: Matrix
     bus: Ints
     rating_pu: Floats
 
@@ -56,17 +56,17 @@ class Expansion:
         return np.asarray(self.voltage_pu / np.abs(self.voltage_pu))
 
     @cached_property
-    def voltage(self) -> ComplexMatrix:
+    def voltage(self) -> Matrix:
         """Times the variables, this gives the bus voltages."""
         along = diags_array(self.heading)
         return csr_array(hstack([along, 1j * along]))
 
-    def current(self, admittance: ComplexMatrix) -> ComplexMatrix:
+    def current(self, admittance: Matrix) -> Matrix:
         return csr_array(admittance @ self.voltage)
 
     def power(
-        self, admittance: ComplexMatrix, bus: Ints, current_pu: Complexes | None = None
-    ) -> tuple[ComplexMatrix, Complexes]:
+        self, admittance: Matrix, bus: Ints, current_pu: Complexes | None = None
+    ) -> tuple[Matrix, Complexes]:
         """Eqs. 2 and 3: power is about `matrix @ variables - offset`.
 
         The reference current is given when it flowed in another network: before the contingency.

@@ -83,7 +83,7 @@ def solve_robust(formulation: Callable[[float, Program], None], checker: Checker
         with suppress(InfeasibleError):
             narrowed = partial(formulation, np.radians(wedge_deg))
             voltage_pu, _ = _solve(narrowed, checker, moves)
-            injection = voltage_pu * np.conj(checker.admittances.bus @ voltage_pu)
+            injection = voltage_pu * np.conj(np.asarray(checker.admittances.bus @ voltage_pu))
             remedy = checker.check(moves.plan(moves.cheapest_for(injection), voltage_pu))
             return replace(remedy, notes=("the robust forms shed MW and Mvar separately",))
     raise NoSolutionError(

@@ -4,21 +4,19 @@ import highspy
 import numpy as np
 from scipy.sparse import csr_array
 
-from gridreflex.control.iv.expansion import RealMatrix
+from gridreflex.control.iv.expansion import Matrix
 from gridreflex.grid.tables import Floats
 
 Range = tuple[Floats, Floats]  # lower and upper
 
 
 def new_solver() -> highspy.Highs:
-    solver = highspy.Highs()
+    solver = highspy.Highs()  # type: ignore[no-untyped-call]
     solver.silent()
     return solver
 
 
-def load(
-    solver: highspy.Highs, cost: Floats, columns: Range, matrix: RealMatrix, rows: Range
-) -> None:
+def load(solver: highspy.Highs, cost: Floats, columns: Range, matrix: Matrix, rows: Range) -> None:
     matrix = csr_array(matrix)
     solver.passModel(
         len(cost),

@@ -5,12 +5,11 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csc_matrix, csr_array, eye_array, vstack
 
 from gridreflex.control.iv import highs
-from gridreflex.control.iv.expansion import Expansion, RatedEnds, RealMatrix
+from gridreflex.control.iv.expansion import Expansion, Matrix, RatedEnds
 from gridreflex.control.iv.limits import with_margins
 from gridreflex.control.remedy.check import Checker
 from gridreflex.control.remedy.moves import Moves
 from gridreflex.errors import NoSolutionError
-from gridreflex.grid.admittance import ComplexMatrix
 from gridreflex.grid.tables import Floats, Ints
 
 
@@ -36,29 +35,29 @@ class Program:
         free[len(self.network.buses) + islands.reference] = 0.0  # eq. 1j
         self.lower, self.upper = np.append(-free, moves.lower), np.append(free, moves.upper)
         self._cost = np.append(np.zeros(self.voltages), moves.cost)
-        self._rows: list[RealMatrix] = []
+        self._rows: list[Matrix] = []
         self._sides: list[Floats] = []
-        self._cones: list[tuple[RealMatrix, Floats]] = []
+        self._cones: list[tuple[Matrix, Floats]] = []
 
-    def along(self, buses: Ints) -> RealMatrix:
+    def along(self, buses: Ints) -> Matrix:
         """Picks the part of these buses' voltages that lies along the reference."""
         return csr_array(eye_array(self.voltages, format="csr")[buses])
 
-    def across(self, buses: Ints) -> RealMatrix:
+    def across(self, buses: Ints) -> Matrix:
         return self.along(buses + len(self.network.buses))
 
-    def add_rows(self, matrix: RealMatrix, lower: ArrayLike, upper: ArrayLike) -> None:
+    def add_rows(self, matrix: Matrix, lower: ArrayLike, upper: ArrayLike) -> None:
         self._rows.append(self._widened(matrix))
         self._sides.append(np.array([np.broadcast_to(s, matrix.shape[0]) for s in (lower, upper)]))
 
-    def add_disks(self, phasors: ComplexMatrix, slope: RealMatrix, radius: Floats) -> None:
+    def add_disks(self, phasors: Matrix, slope: Matrix, radius: Floats) -> None:
         """For each row, |phasor| <= radius + slope @ variables."""
         count = len(radius)
         order = np.arange(3 * count).reshape(3, count).T.ravel()
         rows = csr_array(vstack([slope, phasors.real, phasors.imag]))[order]
         self._cones.append((self._widened(rows), np.append(radius, np.zeros(2 * count))[order]))
 
-    def _widened(self, matrix: RealMatrix) -> RealMatrix:
+    def _widened(self, matrix: Matrix) -> Matrix:
         matrix = csr_array(matrix, copy=True)
         matrix.resize((matrix.shape[0], len(self._cost)))
         matrix.eliminate_zeros()
@@ -76,7 +75,7 @@ class Program:
         status = solver.modelStatusToString(solver.getModelStatus())
         raise _failure("HiGHS", status)
 
-    def _solve_conic(self, matrix: RealMatrix, low: Floats, high: Floats) -> Floats:
+    def _solve_conic(self, matrix: Matrix, low: Floats, high: Floats) -> Floats:
         import clarabel
 
         size = len(self._cost)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import block_array, csr_array, eye_array, vstack
 
 from gridreflex.control.iv import highs
-from gridreflex.control.iv.expansion import Expansion, RatedEnds, RealMatrix, scaled
+from gridreflex.control.iv.expansion import Expansion, Matrix, RatedEnds, scaled
 from gridreflex.control.iv.highs import Range
 from gridreflex.control.iv.limits import with_margins
 from gridreflex.control.remedy.check import Checker
@@ -77,10 +77,15 @@ class LinearSequence:
         return basis
 
     def solve(
-        self, point: Expansion, vm_pu: Range, amounts: Range, current_pu: Complexes | None = None
+        self,
+        point: Expansion,
+        vm_pu: Range,
+        turn_rad: float,
+        amounts: Range,
+        current_pu: Complexes | None = None,
     ) -> Step | None:
         """The cheapest step within these bounds, or None if they leave no way to balance."""
-        self._load(point, vm_pu, amounts, current_pu)
+        self._load(point, vm_pu, turn_rad, amounts, current_pu)
         self._solver.setBasis(self._basis)
         flows, voltages = point.power(self._ends.admittance, self._ends.bus), 2 * len(self._turns)
         found = None
@@ -99,7 +104,12 @@ class LinearSequence:
         return Step(moved, point.along_arc(found), float(self._moves.cost @ moved), weighted)
 
     def _load(
-        self, point: Expansion, vm_pu: Range, amounts: Range, current_pu: Complexes | None
+        self,
+        point: Expansion,
+        vm_pu: Range,
+        turn_rad: float,
+        amounts: Range,
+        current_pu: Complexes | None,
     ) -> None:
         live, moves, count = self._live, self._moves, len(self._item)
         power, offset = point.power(
@@ -115,7 +125,7 @@ class LinearSequence:
             format="csr",
         )
         balance = self._present + offset
-        across = np.where(self._turns, np.inf, 0.0)
+        across = np.where(self._turns, turn_rad, 0.0)
         highs.load(
             self._solver,
             np.concatenate([np.zeros(2 * len(across)), moves.cost, self._weights(self._item)]),
@@ -135,7 +145,7 @@ class LinearSequence:
 
     def _limit_rows(
         self, point: Expansion, item: Ints, direction: Complexes
-    ) -> tuple[RealMatrix, Floats]:
+    ) -> tuple[Matrix, Floats]:
         """Rows over the voltage variables, and their upper bounds."""
         ends, buses, is_flow = self._ends, self._buses, item < len(self._ends.bus)
         end, turn = item[is_flow], direction[is_flow].conj()
@@ -171,7 +181,7 @@ class LinearSequence:
             [np.where(shown > 0, 0.0, _NEAR), np.full(2 * len(buses), _NEAR / 10)]
         )
         chosen = np.flatnonzero(excess > _TOLERANCE - near)
-        ones = np.ones(len(buses))
+        ones = np.ones(len(buses), np.complex128)
         direction = np.concatenate([np.exp(1j * np.angle(power_pu)), ones, -ones])[chosen]
         self._add_rows(point, chosen - len(buses) * (chosen >= count + len(buses)), direction)
         return True
