@@ -50,14 +50,15 @@ class MachineSensors(Node):
         tcsc_heard |= truth.tcsc_stabiliser == 0
         speed_noise, field_noise = rng.standard_normal((2, len(heard))) * np.where(heard, 1, np.nan)
         field_pu = truth.field_current_pu * (1 + settings.field_noise_pct / 100 * field_noise)
-        status: dict[str, Any] = {  # narrower types than receivers get
+        fields: dict[str, Any] = {  # narrower types than receivers get
             "excitation": np.where(heard, truth.excitation, -1).astype(np.int8),
             "stabiliser": np.where(heard, truth.stabiliser, -1).astype(np.int8),
             "tcsc_stabiliser": np.where(tcsc_heard, truth.tcsc_stabiliser, -1).astype(np.int8),
         }
+        fields.update(truth.positions)
         return MachineFrame(
             time_s=truth.time_s,
             speed_pu=truth.speed_pu + settings.speed_noise_pu * speed_noise,
             field_current_pu=field_pu,
-            **(status | truth.positions),
+            **fields,
         )

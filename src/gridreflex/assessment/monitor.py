@@ -7,6 +7,7 @@ import numpy as np
 from gridreflex.assessment.exceedance import Exceedance
 from gridreflex.estimation.noise import NoiseGauge
 from gridreflex.grid import Element, ElementKind, Network, admittances, loading_mva
+from gridreflex.grid.positions import following
 from gridreflex.grid.tables import Bools, Floats
 from gridreflex_msgs import Detection, GridState
 
@@ -49,7 +50,7 @@ class GridMonitor:
     def __init__(self, network: Network, confirm_s: float = 0.1, outage_frames: int = 2) -> None:
         self._network = network
         self.rating_mva: Floats = network.branches.rating_mva
-        self._closed, self._y = network.branches.in_service, admittances(network)
+        self._in_force, self._y = network, admittances(network)
         buses, branches = len(network.buses), len(network.branches)
         self._branches = _Outages(network.active_branches, outage_frames)
         self._generators = _Outages(network.active_generators, outage_frames)
@@ -100,11 +101,11 @@ class GridMonitor:
 
     def _violations(self, state: GridState) -> list[Detection]:
         buses = self._network.buses
-        if not np.array_equal(state.branch_in_service, self._closed):
-            self._closed = state.branch_in_service
-            self._y = admittances(self._network.with_branches(in_service=self._closed))
+        closed = state.branch_in_service
+        if (in_force := following(self._in_force, state.positions, closed)) is not self._in_force:
+            self._in_force, self._y = in_force, admittances(in_force)
         voltage = np.where(np.isfinite(state.voltage_pu), state.voltage_pu, np.nan)
-        flow, vm = np.where(self._closed, loading_mva(self._y, voltage), 0.0), np.abs(voltage)
+        flow, vm = np.where(closed, loading_mva(self._y, voltage), 0.0), np.abs(voltage)
         self._flow_noise.update(flow)
         self._voltage_noise.update(vm)
         self._readings = {

@@ -95,6 +95,7 @@ class StateEstimator:
 
     def _update(self, frame: PhasorFrame) -> GridState:
         breakers, closed_before = self._breakers, self._breakers.closed
+        self._model.follow(frame)
         gen_current = frame.gen_current_pu
         gen_current = np.where(np.abs(gen_current) < _ABSURD_CURRENT_PU, gen_current, np.nan)
         self._generators.observe(frame.gen_closed, gen_current)
@@ -200,6 +201,7 @@ class StateEstimator:
             frequency_hz=self._frequency_hz(frame, fit),
             valid=not self.doubt,
             suspects=self._suspects.names(),
+            **{name: getattr(self._model.network.branches, name) for name in frame.positions},
         )
 
     def _dead(self, fit: Fit, gen_in_service: Bools) -> Bools:

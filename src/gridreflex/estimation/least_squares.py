@@ -58,6 +58,7 @@ class LeastSquares:
         from gridreflex.estimation import kernels  # numba takes half a second to import
 
         self.model, self._kernels = model, kernels
+        self._network = model.network  # from which the coefficients were taken
         self._analyse()
         n = len(self._place)
         self._floor = np.full(model.rows, _CURRENT_SCALE_PU)
@@ -152,6 +153,7 @@ class LeastSquares:
 
     def _prepare(self, usable: Bools, closed: Bools) -> None:
         model, switched = self.model, not np.array_equal(closed, self._closed)
+        switched, self._network = switched or model.network is not self._network, model.network
         if not (switched or self._reweighed) and np.array_equal(usable, self._usable):
             return
         if switched or not len(self._usable):

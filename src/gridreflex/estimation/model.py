@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from gridreflex.grid import Element, ElementKind, Network, admittances
+from gridreflex.grid.positions import following
 from gridreflex.grid.tables import Bools, Complexes, Ints
 from gridreflex_msgs import PhasorFrame
 
@@ -42,6 +43,12 @@ class MeasurementModel:
             np.asarray(buses.shunt_mw + 1j * buses.shunt_mvar) / network.base_mva
         )
         self._build_matrix()
+
+    def follow(self, frame: PhasorFrame) -> None:
+        """Take on the frame's taps and reactances. `network` is a new object if any has moved."""
+        if (network := following(self.network, frame.positions)) is not self.network:
+            self.network = network
+            self._build_matrix()
 
     def _build_matrix(self) -> None:
         n, b = len(self.shunt), len(self.closable)

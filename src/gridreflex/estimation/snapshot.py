@@ -3,6 +3,7 @@
 import numpy as np
 
 from gridreflex.grid import BusKind, Network, admittances
+from gridreflex.grid.positions import following
 from gridreflex.grid.tables import Bools, Complexes
 from gridreflex_msgs import GridState
 
@@ -25,7 +26,8 @@ def estimated_case(network: Network, state: GridState) -> Network:
     voltage = np.where(seen & buses.in_service, state.voltage_pu, 0j)
     live, vm = voltage != 0, np.abs(voltage)
     case = (
-        network.with_buses(kind=np.where(live, buses.kind, BusKind.ISOLATED))
+        following(network, state.positions)
+        .with_buses(kind=np.where(live, buses.kind, BusKind.ISOLATED))
         .with_branches(in_service=state.branch_in_service)
         .with_generators(in_service=state.gen_in_service)
     )

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from gridreflex.grid import Network, admittances
+from gridreflex.grid.positions import following
 from gridreflex.grid.tables import Bools, Complexes, Ints
 from gridreflex_msgs import PhasorFrame, PlantState
 
@@ -45,17 +46,16 @@ class PmuFleet:
         self._network, self._rng, self._faults = network, rng, faults
         self._quality = quality or PmuQuality()
         self._placed = network.buses.in_service & (True if placed is None else placed)
-        self._closed = network.branches.in_service
-        self._y = admittances(network)
+        self._in_force, self._y = network, admittances(network)
         self._last: tuple[float, float] | None = None  # time and frequency deviation
         self._phase_rad = 0.0
 
     def measure(self, plant: PlantState) -> PhasorFrame:
         network, quality = self._network, self._quality
         branches, gen_bus = network.branches, network.generators.bus
-        if not np.array_equal(plant.branch_in_service, self._closed):
-            self._closed = plant.branch_in_service
-            self._y = admittances(network.with_branches(in_service=self._closed))
+        in_force = following(self._in_force, plant.positions, plant.branch_in_service)
+        if in_force is not self._in_force:
+            self._in_force, self._y = in_force, admittances(in_force)
         voltage = plant.voltage_pu * self._rotation(plant)
         output = (plant.gen_p_mw + 1j * plant.gen_q_mvar) * plant.gen_in_service / network.base_mva
         terminal = voltage[gen_bus]
@@ -79,6 +79,7 @@ class PmuFleet:
                 plant.gen_in_service, network.generators.in_service, heard[gen_bus]
             ),
         }
+        fields.update(plant.positions)
         return PhasorFrame(time_s=plant.time_s, **fields)
 
     def _rotation(self, plant: PlantState) -> complex:

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from gridreflex.grid import Network
+from gridreflex.grid.positions import following
 from gridreflex.system.commander import Commander
 from gridreflex_msgs import Action, Detection, GridState, Lease, Ratings, topics
 
@@ -22,8 +23,8 @@ class Situation:
     state: GridState
     #: The valid estimates of the last second on the present topology, oldest first.
     recent: Sequence[GridState]
-    #: The model with the estimated topology and the ratings in force. The same object until
-    #: either changes.
+    #: The model with the estimated topology, and the ratings and positions in force. The same
+    #: object until one of them changes.
     network: Network
     #: Confirmed by the detector.
     violations: Sequence[Detection]
@@ -84,7 +85,10 @@ class Controller(Commander):
     def _on_state(self, state: GridState) -> None:
         if not state.valid:
             return
-        model, recent = self._model, self._recent
+        model, recent = following(self._model, state.positions), self._recent
+        if not np.array_equal(model.branches.tap, self._model.branches.tap):
+            recent.clear()
+        self._model = model
         if not (
             np.array_equal(state.branch_in_service, model.branches.in_service)
             and np.array_equal(state.gen_in_service, model.generators.in_service)

@@ -9,7 +9,7 @@ from gridreflex.grid.tables import Floats
 from gridreflex_msgs import PlantState
 
 _WINDOW_S = 5.0
-_LEAST_SWING_HZ = 0.01  # from peak to peak: about one degree at 0.6 Hz
+_LEAST_SWING_HZ = 0.005  # from peak to peak: about half a degree at 0.6 Hz
 _SUSTAINED_SHARE = 0.8
 
 
