@@ -149,6 +149,15 @@ def test_a_damaged_first_row_is_not_taken_for_a_header_in_silence(read, caplog):
     assert "line 2: neither header nor data" in caplog.text
 
 
+def test_status_words_and_qualities_are_obeyed(read):
+    rows = "0.0,1,0,0\n0.1,1,0,0x8000\n0.2,1,0,8192\n"
+    flags = [(*s.valid, *s.synchronised) for s in read("time,a_VM,a_VA,a_STAT\n" + rows)]
+    assert flags == [(True, True), (False, True), (True, False)]
+    rows = "x,0.0,1,Good\ny,0.0,2,Good\nx,0.1,3,Bad\ny,0.1,4,Good\n"
+    values = [sample.values.real for sample in read("tag,time,value,quality\n" + rows)]
+    np.testing.assert_array_equal(values, [[1, 2], [math.nan, 4]])
+
+
 def test_thousands_separators(read):
     assert read('time,x\n0.0,"132,790.5"\n0.1,"132,790"\n')[1].values[0] == 132_790
     assert read("time;x\n0,0;132.790,5\n0,1;132.790\n")[1].values[0] == 132_790

@@ -110,11 +110,11 @@ def open_chunks(path: str | Path) -> Iterator[Iterator[bytes]]:
     """The bytes of a file, gzipped or not, or of standard input for `-`, as they come."""
     with ExitStack() as stack:
         try:
-            piped = str(path) == STANDARD_INPUT
-            # A descriptor of its own, since a reader left blocked on `sys.stdin` upsets the exit.
-            file = stack.enter_context(
-                open(sys.stdin.fileno() if piped else path, "rb", closefd=not piped)
-            )
+            if str(path) == STANDARD_INPUT:
+                # Neither `sys.stdin` nor ever closed: a thread may be left waiting on it at exit.
+                file = open(sys.stdin.fileno(), "rb", closefd=False)  # noqa: SIM115
+            else:
+                file = stack.enter_context(Path(path).open("rb"))
         except FileNotFoundError:
             raise InputError(f"{path}: no such file; check the path") from None
         except IsADirectoryError:
