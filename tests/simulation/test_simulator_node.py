@@ -112,7 +112,7 @@ def test_a_bad_action_raises_an_alarm_and_the_rest_are_done():
     [
         ({"trip": "branch:1-9"}, "no branch between buses 1 and 9"),
         ({"trip": []}, "names no element"),
-        ({}, "one of trip, load and rating"),
+        ({}, "one of trip, load, rating"),
         ({"trip": "gen:1", "load": "all"}, "trip and load"),
         ({"trip": "gen:1", "scale": 2}, "scale has no meaning"),
         ({"load": "load:5"}, "either p_mw and/or q_mvar or scale"),
