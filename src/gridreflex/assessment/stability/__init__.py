@@ -1,0 +1,5 @@
+"""How near the grid is to losing its voltages or its synchronism (Pedersen, chapter 3)."""
+
+from gridreflex.assessment.stability.thevenin import Equivalents, thevenin_equivalents
+
+__all__ = ["Equivalents", "thevenin_equivalents"]
