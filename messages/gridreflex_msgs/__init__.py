@@ -15,7 +15,7 @@ from gridreflex_msgs.control import (
     Lease,
     SetPoint,
 )
-from gridreflex_msgs.events import Alarm, Detection, Findings, PlantEvent
+from gridreflex_msgs.events import Alarm, Detection, Disturbances, Findings, PlantEvent
 from gridreflex_msgs.measurements import GridState, PhasorFrame, PlantState, Ratings
 from gridreflex_msgs.topics import Delivery, Topic
 
@@ -31,6 +31,7 @@ __all__ = [
     "ComplexArray",
     "Delivery",
     "Detection",
+    "Disturbances",
     "Findings",
     "FloatArray",
     "GridState",

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 from gridreflex_msgs.base import Message
-from gridreflex_msgs.topics import Delivery, Role, Topic
 
 BoundaryKind = Literal["thermal", "voltage", "generator"]
 
@@ -49,6 +48,3 @@ class BoundaryAdvice(Message):
 
     def is_valid(self) -> bool:
         return self.valid
-
-
-BOUNDARIES = Topic("grid/boundaries", BoundaryAdvice, Delivery.LATCHED, Role.MEASURE)

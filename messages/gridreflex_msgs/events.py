@@ -15,6 +15,13 @@ class PlantEvent(Message):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Disturbances(Message):
+    """All that an operator has asked a simulated plant to trip, so that a restart forgets none."""
+
+    trips: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Detection(Message):
     """A condition of the grid that was confirmed (`active`), or that has ended."""
 

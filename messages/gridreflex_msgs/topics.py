@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, Generic, TypeVar
 
-from gridreflex_msgs import control, events, measurements
+from gridreflex_msgs import boundaries, control, events, measurements
 from gridreflex_msgs.base import Message
 
 M = TypeVar("M", bound=Message)
@@ -42,6 +42,7 @@ _MEASURE, _ACTUATE = Role.MEASURE, Role.ACTUATE
 
 PLANT = Topic("plant/state", measurements.PlantState, _LATEST, _MEASURE, per_frame=True, truth=True)
 PLANT_EVENTS = Topic("plant/events", events.PlantEvent, _RELIABLE, _MEASURE, truth=True)
+DISTURBANCES = Topic("plant/disturbances", events.Disturbances, _LATCHED, Role.ADMINISTER)
 RATINGS = Topic("grid/ratings", measurements.Ratings, _LATCHED, _MEASURE)
 FRAMES = Topic("pmu/frames", measurements.PhasorFrame, _LATEST, _MEASURE, per_frame=True)
 STATE = Topic(
@@ -49,6 +50,7 @@ STATE = Topic(
 )
 DETECTIONS = Topic("grid/detections", events.Detection, _RELIABLE, _MEASURE)
 FINDINGS = Topic("grid/findings", events.Findings, _LATEST, _MEASURE, redundant=True)
+BOUNDARIES = Topic("grid/boundaries", boundaries.BoundaryAdvice, _LATCHED, _MEASURE)
 ALARMS = Topic("alarms", events.Alarm, _RELIABLE, Role.OBSERVE)
 BIDS = Topic("control/bids", control.Bid)
 COMMANDS = Topic("control/commands", control.Command, _RELIABLE)

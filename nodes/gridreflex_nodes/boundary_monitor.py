@@ -12,7 +12,7 @@ from gridreflex.errors import InputError, NoSolutionError
 from gridreflex.runtime.node import NodeSettings
 from gridreflex.system.node import Node
 from gridreflex_msgs import GridState, Ratings, topics
-from gridreflex_msgs.boundaries import BOUNDARIES, BoundaryAdvice, BoundaryKind
+from gridreflex_msgs.boundaries import BoundaryAdvice, BoundaryKind
 
 
 class BoundaryMonitor(Node):
@@ -31,7 +31,7 @@ class BoundaryMonitor(Node):
         if self.settings.max_moves and self.settings.action != "least":
             raise InputError('max_moves caps the least action; remove it, or set action = "least"')
         self._model = with_switched_shunts(self.network, self.settings.switched_shunts)
-        self._publisher = self.publisher(BOUNDARIES)
+        self._publisher = self.publisher(topics.BOUNDARIES)
         self._advice: BoundaryAdvice | None = None
         self._analysed_s: float | None = None
         self._working = False

@@ -10,7 +10,7 @@ from gridreflex.simulation.balancing import FrequencyResponse, SlackBus
 from gridreflex.simulation.events import Event, ScriptedEvent, check_playable
 from gridreflex.simulation.plant import Plant
 from gridreflex.simulation.steady_state import SteadyStatePlant
-from gridreflex_msgs import Action, Actuation, PlantEvent, Ratings, SetPoint, topics
+from gridreflex_msgs import Action, Actuation, Disturbances, PlantEvent, Ratings, SetPoint, topics
 from gridreflex_msgs.machines import PLANT_MACHINES
 
 if TYPE_CHECKING:
@@ -60,6 +60,8 @@ class Simulator(Node):
         self._story = self.publisher(topics.PLANT_EVENTS)
         self._ratings = self.publisher(topics.RATINGS)
         self._actuation = self.subscribe(topics.ACTUATION, self._on_actuation, optional=True)
+        self._trips_asked: dict[str, int] = {}  # how many, by sender
+        self.subscribe(topics.DISTURBANCES, self._on_disturbances, optional=True)
         self.timer(1 / self.frames_per_s, self._tick)
 
     def open(self) -> None:
@@ -99,6 +101,18 @@ class Simulator(Node):
         new = [point for point in actuation.set_points if point not in self._carried_out]
         self._carried_out = set(actuation.set_points)
         self._agenda += [(self.now_s, point.action) for point in new]
+        self._agenda.sort(key=lambda entry: entry[0])
+
+    def _on_disturbances(self, asked: Disturbances) -> None:
+        done = self._trips_asked.get(self.header.instance, 0)
+        self._trips_asked[self.header.instance] = len(asked.trips)
+        for name in asked.trips[done:]:
+            try:
+                events = ScriptedEvent(at_s=self.now_s, trip=name).resolve(self.network)
+            except InputError as error:
+                self.alarm("action_ignored", str(error))
+            else:
+                self._agenda += [(self.now_s, event) for event in events]
         self._agenda.sort(key=lambda entry: entry[0])
 
     def _tick(self) -> None:
