@@ -7,6 +7,8 @@ from gridreflex.runtime.node import NodeSettings
 from gridreflex.system.node import Node
 from gridreflex_msgs import Findings, GridState, Ratings, topics
 
+# A detector that has only just started cannot vouch that all is well. Its twin's word must stand.
+_WARM_UP_S = 1.0
 _REPEAT_S = 0.1  # of measurement time, so that no gap exceeds 0.2 s even at 10 frames/s
 
 
@@ -23,6 +25,7 @@ class Detector(Node):
         self._detections = self.publisher(topics.DETECTIONS)
         self._findings = self.publisher(topics.FINDINGS)
         self._last: Findings | None = None
+        self._first_s: float | None = None
         self.subscribe(topics.RATINGS, self._on_ratings, optional=True)
         self.guard(self.subscribe(topics.STATE, self._on_state))
 
@@ -33,8 +36,13 @@ class Detector(Node):
         detections, last = self._monitor.update(state), self._last
         for detection in detections:
             self._detections.publish(detection)
-        fresh = last and last.valid == state.valid and 0 <= state.time_s - last.time_s < _REPEAT_S
+        if self._first_s is None:
+            self._first_s = state.time_s
+        fresh = last and last.valid <= state.valid and 0 <= state.time_s - last.time_s < _REPEAT_S
         if detections or not fresh:
             violations = self._monitor.violations()
-            self._last = Findings(time_s=state.time_s, violations=violations, valid=state.valid)
+            sure = bool(violations) or abs(state.time_s - self._first_s) >= _WARM_UP_S
+            self._last = Findings(
+                time_s=state.time_s, violations=violations, valid=state.valid and sure
+            )
             self._findings.publish(self._last)

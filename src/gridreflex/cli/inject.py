@@ -5,9 +5,8 @@ from typing import Annotated
 
 import typer
 
-from gridreflex.cli.launch import _parse_speed
 from gridreflex.cli.output import JsonFlag, print_json, print_table
-from gridreflex.cli.running import KeyOption, RunOption, ViaOption
+from gridreflex.cli.running import KeyOption, RunOption, ViaOption, parse_speed
 from gridreflex.runtime.client import connect
 from gridreflex.system.feed import WAIT_S
 from gridreflex.system.injection import Injector
@@ -41,7 +40,7 @@ def inject(
     as_json: JsonFlag = False,
 ) -> None:
     """Stream measurements into a running system."""
-    pace = _parse_speed(speed)
+    pace = parse_speed(speed)
     with connect(run, host=via, key=key) as client:
         report = Injector(client, channel_map).play(
             file, pace, wait_s=wait_ms / 1e3, accept_unsynchronised=accept_unsynchronised

@@ -4,25 +4,17 @@ H is stored by rows. Each column of L starts with its diagonal entry, which hold
 passed in pairs: `*_start` says where each row's or column's entries begin in the next array.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
-F = TypeVar("F", bound=Callable[..., Any])
+from gridreflex.compiled import compiled
+
 Array = NDArray[Any]
 
 
-def _compiled(function: F) -> F:
-    try:
-        return cast(F, numba.njit(cache=True, error_model="numpy")(function))
-    except RuntimeError:  # nowhere to write the cache
-        return cast(F, numba.njit(error_model="numpy")(function))
-
-
-@_compiled
+@compiled
 def factorise(
     h: tuple[Array, Array, Array],
     h_by_column: tuple[Array, Array, Array],
@@ -64,7 +56,7 @@ def factorise(
             dirty[l_row[l_start[j] + 1]] = True
 
 
-@_compiled
+@compiled
 def solve(
     h: tuple[Array, Array, Array],
     factor: tuple[Array, Array, Array],
@@ -99,7 +91,7 @@ def solve(
         squares[row] = weight[row] * (residual.real**2 + residual.imag**2) if weight[row] > 0 else 0
 
 
-@_compiled
+@compiled
 def row_variances(
     h: tuple[Array, Array, Array],
     h_by_column: tuple[Array, Array, Array],
@@ -139,7 +131,7 @@ def row_variances(
             variance[row] += (total * h_value[entry].conjugate()).real
 
 
-@_compiled
+@compiled
 def state_variance(factor: tuple[Array, Array, Array], column: int, work: Array) -> float:
     """One diagonal entry of inv(G), from the path between its column and the tree's root."""
     l_start, l_row, l_value = factor

@@ -37,6 +37,7 @@ def estimated_case(network: Network, state: GridState) -> Network:
     return case.with_buses(
         load_mw=np.where(live, load_mva.real, buses.load_mw * seen),
         load_mvar=np.where(live, load_mva.imag, buses.load_mvar * seen),
+        load_vm_pu=np.where(live, vm, buses.load_vm_pu),
         vm_pu=np.where(live, vm, buses.vm_pu),
         va_deg=np.where(live, np.angle(voltage, deg=True), buses.va_deg),
     ).with_generators(

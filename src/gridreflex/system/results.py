@@ -2,14 +2,14 @@
 
 import itertools
 import json
-import math
 from pathlib import Path
 from typing import Any
 
 from gridreflex.errors import InputError
+from gridreflex.system.plain import plain
 from gridreflex.system.score import Score
 
-_OURS = "summary.json", "final.m", "run.mcap", "report.html", "*.journal.jsonl", "logs"
+_OURS = "summary.json", "final.m", "run.mcap", "report.html", "*.journal.jsonl", "*.url", "logs"
 
 
 def prepare_folder(folder: Path) -> Path:
@@ -30,16 +30,8 @@ def prepare_folder(folder: Path) -> Path:
     return folder.absolute()
 
 
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def write_results(folder: Path, score: Score, summary: dict[str, Any]) -> None:
     draft = folder / ".summary.json"
-    draft.write_text(json.dumps(_finite(summary), indent=1) + "\n", encoding="utf-8")
+    draft.write_text(json.dumps(plain(summary), indent=1) + "\n", encoding="utf-8")
     draft.replace(folder / "summary.json")
     score.write_final_case(folder / "final.m")

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gridreflex.formats import write_matpower
+from gridreflex.runtime.bus import GATEWAY_PREFIX
 from gridreflex.runtime.executor import Packet
 from gridreflex.runtime.launch import Launch
 from gridreflex.system import story
@@ -100,7 +101,9 @@ class Score:
         try:
             header, envelope = codec.open_envelope(packet.payload)
             if handler is None:
-                self._frames[header.instance] = header.seq
+                # Clients' frames are numbered in one series, by the supervisor that they go through.
+                relayed = header.source.startswith(GATEWAY_PREFIX)
+                self._frames[GATEWAY_PREFIX if relayed else header.instance] = header.seq
                 return
             message = codec.read_body(envelope, topics.BY_NAME[packet.topic].message)
         except MalformedMessageError:
@@ -170,7 +173,8 @@ class Score:
 
     def _on_ack(self, header: Header, ack: Ack) -> None:
         self.commands[ack.status] += 1
-        outputs_mw = self._outputs_mw(ack)
+        state = (self.truth and self.truth.state) or self._estimate
+        outputs_mw = story.outputs_mw(ack, state, self._network) if self._network else {}
         if ack.status == "applied":
             key = ack.group, ack.epoch, ack.id
             self.commands["applied_twice"] += key in self._applied
@@ -184,14 +188,6 @@ class Score:
                     self._in_force[action.quantity][action.element] = action.value
         if ack.group != "damping" and ack.status != "duplicate":
             self._tell(ack.time_s, "action", story.of_ack(ack, outputs_mw))
-
-    def _outputs_mw(self, ack: Ack) -> dict[str, float]:
-        state = (self.truth and self.truth.state) or self._estimate
-        if not (state and self._network):
-            return {}
-        units = [action.element for action in ack.actions if action.quantity == "p_mw"]
-        outputs = {name: float(state.gen_p_mw[self._network.find(name).row]) for name in units}
-        return {name: mw for name, mw in outputs.items() if math.isfinite(mw)}
 
     def verdict(self) -> dict[str, Any]:
         """On the true state if there is one, else on the findings. With neither, no outcome."""

@@ -1,10 +1,40 @@
 """The story of a run: one sentence for each message that a person would want to hear of."""
 
+import math
+import time
 from collections.abc import Mapping
 
-from gridreflex_msgs import Ack, Action, Alarm, Detection, Handover, PlantEvent
+from gridreflex.grid import Network
+from gridreflex_msgs import (
+    Ack,
+    Action,
+    Alarm,
+    Detection,
+    GridState,
+    Handover,
+    PlantEvent,
+    PlantState,
+)
 
+UTC_FROM_S = 1e8  # real PMUs stamp their frames in UTC; a simulated plant counts from zero
 _MAX_NAMED = 3
+
+
+def clock(time_s: float) -> str:
+    if UTC_FROM_S < time_s < 1e11:
+        return time.strftime("%H:%M:%S", time.gmtime(time_s)) + f".{int(time_s % 1 * 1000):03d}"
+    return f"{time_s:.2f} s"
+
+
+def outputs_mw(
+    ack: Ack, state: GridState | PlantState | None, network: Network
+) -> dict[str, float]:
+    """The present output of each unit that the command sets, where it is known."""
+    if state is None:
+        return {}
+    units = [action.element for action in ack.actions if action.quantity == "p_mw"]
+    outputs = {name: float(state.gen_p_mw[network.find(name).row]) for name in units}
+    return {name: mw for name, mw in outputs.items() if math.isfinite(mw)}
 
 
 def name_of(instance: str) -> str:
@@ -48,20 +78,20 @@ def of_ack(ack: Ack, before_mw: Mapping[str, float]) -> str:
         ),
         key=lambda move: -abs(move[0]),
     )
-    parts = [_some([f"{element} {delta:+.1f} MW" for delta, element in moves])]
+    parts = [some([f"{element} {delta:+.1f} MW" for delta, element in moves])]
     for quantity in dict.fromkeys(action.quantity for action in ack.actions):
         if quantity != "p_mw" or not moves:
-            parts.append(_some([_setting(a) for a in ack.actions if a.quantity == quantity]))
+            parts.append(some([of_action(a) for a in ack.actions if a.quantity == quantity]))
     lead = f"{sender} (dry run)" if ack.status == "dry_run" else sender
     return f"{lead}: {'; '.join(filter(None, parts))}" + (f" ({ack.reason})" if ack.reason else "")
 
 
-def _setting(action: Action) -> str:
+def of_action(action: Action) -> str:
     if action.quantity == "trip":
         return f"trip {action.element}"
     return f"{action.element} {action.quantity}={action.value:.4g}"
 
 
-def _some(items: list[str]) -> str:
+def some(items: list[str]) -> str:
     more = f" and {len(items) - _MAX_NAMED} more" if len(items) > _MAX_NAMED else ""
     return ", ".join(items[:_MAX_NAMED]) + more

@@ -2,7 +2,6 @@
 
 import csv
 import os
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -13,11 +12,11 @@ import numpy as np
 from gridreflex.errors import InputError
 from gridreflex.formats.c37118.data import DataFrames, DataPlan
 from gridreflex.formats.c37118.frames import STAT_UNSYNCHRONISED
+from gridreflex.formats.spreadsheet import as_text
 from gridreflex.grid.tables import Floats, Ints
 
 MAX_COLUMNS = 1_000_000
 _MERGED_CELLS = 4_000_000  # held back while the other streams' frames of those instants may come
-_FORMULA = re.compile(r"""(^|[,;])(?=[\s"]*[=+\-@'])""")
 
 Key = tuple[str, str, str]  # source, station, and the rest of the heading
 
@@ -71,13 +70,8 @@ class Columns:
             sources = owners.setdefault(station, [])
             sources += [source] * (source not in sources)
             suffix = f"#{sources.index(source) + 1}" if source != sources[0] else ""
-            headings.append(_as_text(f"{station}{suffix}/{rest}"))
+            headings.append(as_text(f"{station}{suffix}/{rest}"))
         return headings
-
-
-def _as_text(cell: str) -> str:
-    """Keep a spreadsheet from running a device's name as a formula, whatever it splits cells at."""
-    return _FORMULA.sub(r"\1'", "".join(c if c.isprintable() else " " for c in cell))
 
 
 def check_export(source: Path, target: Path) -> None:

@@ -5,16 +5,14 @@ It does not check bounds: `DataPlan` builds the tables, and passes only frames t
 
 import math
 from binascii import crc_hqx
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from gridreflex.compiled import compiled
 from gridreflex.formats.c37118 import frames
 
-F = TypeVar("F", bound=Callable[..., Any])
 Array = NDArray[Any]
 
 # How a channel is sent. A row of the channel table is this, its byte offset, and a bit's place.
@@ -38,31 +36,24 @@ _CRC = np.array(
 )
 
 
-def _compiled(function: F) -> F:
-    try:
-        return cast(F, numba.njit(cache=True)(function))
-    except RuntimeError:  # nowhere to write the cache
-        return cast(F, numba.njit(function))
-
-
-@_compiled
+@compiled
 def _word(raw: Array, at: int) -> Any:
     place = np.uint64(at)  # unsigned, which spares the test for a negative index
     return np.int64(raw[place]) << 8 | np.int64(raw[place + np.uint64(1)])
 
 
-@_compiled
+@compiled
 def _signed(raw: Array, at: int) -> float:
     count = (_word(raw, at) ^ 0x8000) - 0x8000
     return math.nan if count == _ABSENT else float(count)
 
 
-@_compiled
+@compiled
 def _float(raw: Array, at: int) -> Any:
     return np.float64(np.uint32(_word(raw, at) << 16 | _word(raw, at + 2)).view(np.float32))
 
 
-@_compiled
+@compiled
 def _checks_out(frame: Array) -> bool:
     crc: Any = np.uint16(0xFFFF)
     for step in range(len(frame) // 8):
@@ -76,7 +67,7 @@ def _checks_out(frame: Array) -> bool:
     return bool(crc == 0)
 
 
-@_compiled
+@compiled
 def _decode_channels(frame: Array, channels: Array, scales: Array, values: Array) -> None:
     for k in range(len(channels)):
         form, at, scale, shift = channels[k, 0], channels[k, 1], scales[k, 0], scales[k, 1]
@@ -105,7 +96,7 @@ def _decode_channels(frame: Array, channels: Array, scales: Array, values: Array
             values[k] = scale * a + shift if math.isfinite(a) else math.nan
 
 
-@_compiled
+@compiled
 def decode_frames(
     raw: Array,
     start: int,

@@ -1,0 +1,48 @@
+"""`gridreflex report` and `gridreflex export`"""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gridreflex.cli.output import JsonFlag, print_json
+from gridreflex.errors import InputError
+
+
+def report(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="DIR...", help="Launches' --out folders.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Default: report.html in the first.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Write one self-contained page on a run. Given several runs, compare them."""
+    from gridreflex.console.history import History
+    from gridreflex.console.report import comparison_of, report_of
+
+    runs = [History(folder) for folder in folders]
+    page = comparison_of(runs) if len(runs) > 1 else report_of(runs[0])
+    path = out or folders[0] / "report.html"
+    try:
+        path.write_text(page, encoding="utf-8")
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot write it ({error.strerror}); choose another --out"
+        ) from None
+    if as_json:
+        print_json({"report": str(path)})
+    else:
+        print(path)
+
+
+def export(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A launch's --out folder.")],
+    topic: str,
+) -> None:
+    """Print a recorded topic as CSV, with a column for each element."""
+    from gridreflex.console.export import export_csv
+
+    export_csv(folder, topic, sys.stdout)

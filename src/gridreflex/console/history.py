@@ -1,0 +1,150 @@
+"""A recording boiled down for a report, in one pass and in bounded memory."""
+
+import contextlib
+import json
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gridreflex.console.quantities import Meter
+from gridreflex.errors import InputError
+from gridreflex.formats import load_case
+from gridreflex.grid.tables import Floats
+from gridreflex.runtime.launch import Launch
+from gridreflex.runtime.recording import read_recording, recorded_launch
+from gridreflex.system.grid import network_of
+from gridreflex.system.node import misfit
+from gridreflex.system.score import Latencies, Score
+from gridreflex_msgs import (
+    Ack,
+    GridState,
+    MalformedMessageError,
+    Message,
+    PlantState,
+    decode,
+    topics,
+)
+
+_MAX_SAMPLES = 3000
+_MAX_VALUES = 20_000_000  # of one quantity
+_MAX_ENTRIES = 5000
+STAGES = {
+    topics.STATE.name: "estimate",
+    topics.FINDINGS.name: "findings",
+    topics.COMMANDS.name: "command",
+    topics.ACKS.name: "the sink's verdict",
+}
+
+
+@dataclass
+class Series:
+    """When it grows too long, each pair of samples gives way to the one that is further out."""
+
+    times_s: list[float] = field(default_factory=list)
+    rows: list[Floats] = field(default_factory=list)
+    _stride: int = 1
+    _count: int = 0
+
+    def add(self, time_s: float, values: Floats) -> None:
+        if self._count % self._stride == 0:
+            self.times_s.append(time_s)
+            self.rows.append(values.astype(np.float32))
+        elif self._departure(values) > self._departure(self.rows[-1]):
+            self.times_s[-1], self.rows[-1] = time_s, values.astype(np.float32)
+        self._count += 1
+        if len(self.rows) > min(_MAX_SAMPLES, max(200, _MAX_VALUES // max(len(values), 1))):
+            pairs = (range(at, min(at + 2, len(self.rows))) for at in range(1, len(self.rows), 2))
+            kept = [
+                0,
+                *(max(pair, key=lambda at: self._departure(self.rows[at])) for pair in pairs),
+            ]
+            self.times_s, self.rows = (
+                [self.times_s[at] for at in kept],
+                [self.rows[at] for at in kept],
+            )
+            self._stride *= 2
+
+    def _departure(self, values: Floats) -> float:
+        return float(np.fmax.reduce(np.abs(values - self.rows[0]), initial=0.0))
+
+
+def open_run(folder: Path) -> Launch:
+    """The run's launch. If its case has gone, `final.m` stands in: it has the same rows."""
+    if not (folder / "run.mcap").is_file():
+        raise InputError(f"{folder}: there is no run.mcap here; give a launch's --out folder")
+    launch = recorded_launch(folder / "run.mcap")
+    try:
+        network_of(launch)
+    except InputError:
+        if not (folder / "final.m").is_file():
+            raise
+        launch.cache["network"] = load_case(folder / "final.m")
+    return launch
+
+
+class History:
+    """Series come from the plant's true state if it was recorded, else from the estimate."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.launch = folder, open_run(folder)
+        self.network = network_of(self.launch)
+        self.meter = Meter(self.network)
+        self.series: dict[str, Series] = defaultdict(Series)
+        self.story: list[tuple[float, str, str]] = []
+        self.acks: list[Ack] = []
+        self.latencies = {stage: Latencies() for stage in STAGES.values()}
+        self.from_truth = False
+        #: The diagram's values at the worst instant, and how bad that was.
+        self.worst: tuple[float, float, dict[str, Floats], Any] | None = None
+        self._true_keys: set[str] = set()
+        score = Score(self.launch, self._tell)
+        for packet in read_recording(folder / "run.mcap"):
+            score.observe(packet)
+            if (topic := topics.BY_NAME.get(packet.topic)) and topic is not topics.FRAMES:
+                with contextlib.suppress(MalformedMessageError):
+                    header, message = decode(packet.payload, topic.message)
+                    if topic.name in STAGES:
+                        self.latencies[STAGES[topic.name]].add(header)
+                    if message.is_valid() and not misfit(message, self.network):
+                        self._take(message, topic.truth)
+        self.summary = score.summary([], "the recording ends")
+        with contextlib.suppress(OSError, ValueError, TypeError):
+            self.summary |= json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+        self.story.sort(key=lambda line: line[0])
+
+    def _tell(self, time_s: float, label: str, sentence: str) -> None:
+        if len(self.story) < _MAX_ENTRIES:
+            self.story.append((time_s, label, sentence))
+
+    def _take(self, message: Message, truth: bool) -> None:
+        if (
+            isinstance(message, Ack)
+            and message.group != "damping"
+            and len(self.acks) < _MAX_ENTRIES
+        ):
+            self.acks.append(message)
+        self.from_truth |= isinstance(message, PlantState)
+        if isinstance(message, GridState) and self.from_truth:
+            return
+        values = self.meter.read(message)
+        for key, row in values.items():
+            if truth:
+                self._true_keys.add(key)
+            if truth or key not in self._true_keys:
+                self.series[key].add(message.time_s, row)
+        if isinstance(message, GridState | PlantState):
+            self._keep_if_worst(message, values)
+
+    def _keep_if_worst(self, state: GridState | PlantState, values: dict[str, Floats]) -> None:
+        """Ten percent of overload counts as much as 0.01 pu outside the band."""
+        buses, voltage = self.network.buses, values["voltage_pu"]
+        outside_pu = np.fmax(buses.vmin_pu - voltage, voltage - buses.vmax_pu)
+        excesses = np.concatenate([values["loading_pct"] - 100, 1000 * outside_pu])
+        badness = (
+            float(np.fmax.reduce(excesses, initial=0.0)) + 1e-3 * (~state.branch_in_service).sum()
+        )
+        if self.worst is None or badness > self.worst[0]:
+            self.worst = badness, state.time_s, values, state.branch_in_service

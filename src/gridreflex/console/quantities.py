@@ -1,0 +1,103 @@
+"""What is worth plotting, and how each quantity is read from the messages."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from gridreflex.grid import Element, ElementKind, Network, admittances, loading_pct
+from gridreflex.grid.positions import following
+from gridreflex.grid.tables import Floats
+from gridreflex_msgs import GridState, Message, PlantState, Ratings
+from gridreflex_msgs.machines import MachineFrame, MachineState
+
+Side = Literal["max", "min"]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    key: str
+    title: str
+    unit: str
+    rows: ElementKind | None  # None for a single value
+    worst: tuple[Side, ...]  # the ends of its range that matter; none if only its changes do
+    limit: float | None = None
+
+
+_BUS, _GEN, _BRANCH = ElementKind.BUS, ElementKind.GEN, ElementKind.BRANCH
+QUANTITIES = (
+    Quantity("loading_pct", "Branch loading", "% of rating", _BRANCH, ("max",), 100.0),
+    Quantity("voltage_pu", "Voltage", "pu", _BUS, ("min", "max")),
+    Quantity("frequency_hz", "Frequency", "Hz", None, ("max",)),
+    Quantity("over_limit_c", "Conductor temperature", "°C above its limit", _BRANCH, ("max",), 0.0),
+    Quantity("damping_pct", "Least damping", "%", None, ("min",), 0.0),
+    Quantity("l_index", "L-index", "", _BUS, ("max",)),
+    Quantity("utilisation_pct", "Generator utilisation", "% of maximum power", _GEN, ("max",)),
+    Quantity("angle_deg", "Rotor angle", "degrees from the mean", _GEN, ()),
+    Quantity("speed_hz", "Rotor speed", "Hz from the mean", _GEN, ("min", "max")),
+    Quantity("output_mw", "Generator output", "MW from the start", _GEN, ()),
+    Quantity("shed_mw", "Load shed", "MW", None, ()),
+)
+
+
+class Meter:
+    """Follows the topology and the ratings, from which loading is worked out."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self._admittances = admittances(network)
+        self._start_mw: Floats | None = None
+
+    def name(self, quantity: Quantity, row: int) -> str:
+        return (
+            self.network.name_of(Element(quantity.rows, row)) if quantity.rows else quantity.title
+        )
+
+    def read(self, message: Message) -> dict[str, Floats]:
+        """The values in this message, by quantity. NaN is unknown, dead or unrated."""
+        match message:
+            case Ratings():
+                self.network = self.network.with_branches(rating_mva=message.rating_mva)
+            case GridState() | PlantState():
+                return self._read_state(message)
+            case MachineState():
+                return self._read_speeds(message) | {"angle_deg": _from_mean(message.angle_deg)}
+            case MachineFrame():
+                return self._read_speeds(message)
+        return {}
+
+    def _read_speeds(self, frame: MachineFrame) -> dict[str, Floats]:
+        return {"speed_hz": _from_mean(frame.speed_pu) * self.network.frequency_hz}
+
+    def _read_state(self, state: GridState | PlantState) -> dict[str, Floats]:
+        network = following(self.network, state.positions, state.branch_in_service)
+        if network is not self.network:
+            self.network, self._admittances = network, admittances(network)
+        if self._start_mw is None:
+            self._start_mw = state.gen_p_mw
+        magnitude_pu = np.abs(state.voltage_pu)
+        rated = state.branch_in_service & np.isfinite(network.branches.rating_mva)
+        loading = loading_pct(network, state.voltage_pu, self._admittances)
+        frequency_hz = np.atleast_1d(state.frequency_hz)
+        frequency_hz = frequency_hz[frequency_hz > 0]
+        values = {
+            "loading_pct": np.where(rated, loading, np.nan),
+            "voltage_pu": np.where(magnitude_pu > 0, magnitude_pu, np.nan),
+            "frequency_hz": np.array([np.median(frequency_hz) if len(frequency_hz) else np.nan]),
+            "output_mw": state.gen_p_mw - self._start_mw,
+        }
+        if isinstance(state, PlantState):
+            values["shed_mw"] = np.array([state.load_shed_mw])
+        return values
+
+
+def _from_mean(values: Floats) -> Floats:
+    known = values[np.isfinite(values)]
+    return np.asarray(values - known.mean()) if len(known) else values
+
+
+def extreme(values: Floats, side: Side) -> Floats:
+    """Along the last axis, passing over NaN."""
+    return np.asarray(
+        (np.fmax if side == "max" else np.fmin).reduce(values, axis=-1, initial=np.nan)
+    )
