@@ -7,10 +7,12 @@ island's slack power instead. Everything here is in per unit and radians, on liv
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy.sparse import csc_array
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import splu
 
 from gridreflex.grid.admittance import ComplexMatrix
 from gridreflex.grid.tables import Bools, Complexes, Floats, Ints
@@ -70,6 +72,22 @@ class Iterate:
     error: float
 
 
+class Factors(Protocol):
+    def solve(self, rhs: Floats, /) -> Floats: ...
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """How the entries of the admittance matrix become those of the Jacobian, stored by columns."""
+
+    row_bus: Ints
+    diagonal: Ints
+    angle_is_free: Bools
+    by_column: Ints
+    indices: Ints
+    indptr: Ints
+
+
 def elimination_order(y_bus: ComplexMatrix, last: Ints) -> Ints:
     """A minimum-degree order of the buses. `last` are those whose columns may be full."""
     links = np.diff(y_bus.indptr)
@@ -88,22 +106,28 @@ class Newton:
         self, y_bus: ComplexMatrix, island: Ints, reference: Ints, tolerance: float
     ) -> None:
         self._y, self._island, self._reference = y_bus, island, reference
-        self._factors: SuperLU[np.float64] | None = None
+        self._factors: Factors | None = None
         self._factored_holding = np.zeros(0, bool)
         self.iterations = 0
         # Beside a branch of almost no impedance, rounding alone exceeds the tolerance.
         rounding = 4 * np.finfo(float).eps * np.add.reduceat(np.abs(y_bus.data), y_bus.indptr[:-1])
         self._weight = np.repeat(tolerance / np.maximum(rounding, tolerance), 2)
 
-        buses = np.arange(len(island))
-        i, j = np.repeat(buses, np.diff(y_bus.indptr)), y_bus.indices
-        self._row_bus, self._diagonal = i, np.flatnonzero(i == j)
-        self._angle_is_free = ~np.isin(j, reference)
+    @cached_property
+    def _layout(self) -> _Layout:
+        buses, slack = np.arange(len(self._island)), self._reference[self._island]
+        i, j = np.repeat(buses, np.diff(self._y.indptr)), self._y.indices
         rows = np.concatenate([2 * i, 2 * i + 1, 2 * i, 2 * i + 1, 2 * buses])
-        columns = np.concatenate([2 * j, 2 * j, 2 * j + 1, 2 * j + 1, 2 * reference[island]])
-        self._by_column = np.lexsort((rows, columns))
-        self._indices = rows[self._by_column].astype(np.int32)
-        self._indptr = np.append(0, np.cumsum(np.bincount(columns))).astype(np.int32)
+        columns = np.concatenate([2 * j, 2 * j, 2 * j + 1, 2 * j + 1, 2 * slack])
+        by_column = np.lexsort((rows, columns))
+        return _Layout(
+            row_bus=i,
+            diagonal=np.flatnonzero(i == j),
+            angle_is_free=~np.isin(j, self._reference),
+            by_column=by_column,
+            indices=rows[by_column],
+            indptr=np.append(0, np.cumsum(np.bincount(columns))),
+        )
 
     def solve(self, start: Point, balance: Balance, tolerance: float, max_steps: int) -> Iterate:
         """Return the last iterate: a solution if its error is within the tolerance.
@@ -150,7 +174,7 @@ class Newton:
         error = float(np.abs(mismatch * self._weight).max())
         return Iterate(point, voltage, injected, supplied, mismatch, error)
 
-    def _step(self, now: Iterate, factors: "SuperLU[np.float64]") -> Point:
+    def _step(self, now: Iterate, factors: Factors) -> Point:
         step = factors.solve(now.mismatch)
         angle, magnitude = step[0::2], step[1::2]
         slack = angle[self._reference]
@@ -159,23 +183,25 @@ class Newton:
         return Point(point.magnitude - magnitude, point.angle - angle, point.slack - slack)
 
     def _factorise(self, now: Iterate, balance: Balance) -> None:
-        i, j, free = self._row_bus, self._y.indices, ~balance.holds_voltage
+        layout = self._layout
+        i, j, free = layout.row_bus, self._y.indices, ~balance.holds_voltage
         terms = now.voltage[i] * np.conj(self._y.data * now.voltage[j])
         by_angle = -1j * terms
-        by_angle[self._diagonal] += 1j * now.injected
-        by_angle *= self._angle_is_free
-        terms[self._diagonal] += now.injected
+        by_angle[layout.diagonal] += 1j * now.injected
+        by_angle *= layout.angle_is_free
+        terms[layout.diagonal] += now.injected
         if balance.response:
             magnitude = now.point.magnitude
-            terms[self._diagonal] += magnitude * balance.response.slope(magnitude)
+            terms[layout.diagonal] += magnitude * balance.response.slope(magnitude)
         by_magnitude = terms * (free / now.point.magnitude)[j]
         q_by_magnitude = by_magnitude.imag * free[i]
-        q_by_magnitude[self._diagonal] += balance.holds_voltage
+        q_by_magnitude[layout.diagonal] += balance.holds_voltage
 
         blocks = [by_angle.real, by_angle.imag * free[i], by_magnitude.real, q_by_magnitude]
-        values = np.concatenate([*blocks, -balance.slack_share])[self._by_column]
+        values = np.concatenate([*blocks, -balance.slack_share])[layout.by_column]
         size = len(now.mismatch)
-        jacobian = csc_array((values, self._indices.copy(), self._indptr.copy()), (size, size))
+        pattern = layout.indices.astype(np.int32), layout.indptr.astype(np.int32)
+        jacobian = csc_array((values, *pattern), (size, size))
         jacobian.eliminate_zeros()
         self._factored_holding = balance.holds_voltage
         try:

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridreflex.grid.admittance import admittances
+from gridreflex.grid.admittance import ComplexMatrix, admittances
 from gridreflex.grid.network import Network
 from gridreflex.grid.newton import Balance, Iterate, LoadResponse, Newton, Point, elimination_order
 from gridreflex.grid.reactive import LimitSwitching, share_among_generators
+from gridreflex.grid.sparse import is_large
 from gridreflex.grid.start import linear_voltages
 from gridreflex.grid.tables import Bools, BusKind, Complexes, Floats, Ints
 from gridreflex.grid.topology import Islands, islands
@@ -58,6 +59,9 @@ class _Schedule:
     slack_share: Floats
     v_set: Floats
     response: LoadResponse | None
+    load_mva: Complexes
+    gen_p_mw: Floats  # by active generator, like the next
+    gen_share: Floats
 
 
 class PowerFlowSolver:
@@ -65,6 +69,9 @@ class PowerFlowSolver:
 
     It keeps the admittances, the ordering, the LU factors and the buses that are at a reactive
     limit. A solve that fails leaves the last solution in place as the next start.
+
+    From 1,000 buses, unless `compiled` says otherwise, the constructor loads compiled kernels.
+    Call `grid.sparse.warm_up` beforehand if it must not wait for that.
     """
 
     def __init__(
@@ -74,6 +81,7 @@ class PowerFlowSolver:
         enforce_q_limits: bool = False,
         tolerance_pu: float = 1e-8,
         max_iterations: int = 15,
+        compiled: bool | None = None,
     ) -> None:
         self.network = network
         self.admittances = admittances(network)
@@ -83,18 +91,27 @@ class PowerFlowSolver:
         self._load_follows_voltage = network.buses.load_follows_voltage.any()
         self._last: tuple[Point, Ints] | None = None
         if len(self.islands):
-            self._order_buses()
+            self._prepare_newton(is_large(network) if compiled is None else compiled)
             self._place_generators()
 
-    def _order_buses(self) -> None:
+    def _prepare_newton(self, compiled: bool) -> None:
         order = elimination_order(self.admittances.bus, self.islands.reference)
         self._buses = order[self.islands.energised[order]]
+        method = Newton
+        if compiled:
+            from gridreflex.grid.sparse.newton import CompiledNewton, regular_order
+
+            method, self._buses = CompiledNewton, self._buses[regular_order(self._ordered_y_bus())]
         self._place = np.full(len(order), -1)
         self._place[self._buses] = np.arange(len(self._buses))
         self._island = self.islands.of_bus[self._buses]
         self._reference = self._place[self.islands.reference]
-        y_bus = self.admittances.bus[self._buses][:, self._buses]
-        self._newton = Newton(y_bus, self._island, self._reference, self._tolerance_pu)
+        self._newton = method(
+            self._ordered_y_bus(), self._island, self._reference, self._tolerance_pu
+        )
+
+    def _ordered_y_bus(self) -> ComplexMatrix:
+        return self.admittances.bus[self._buses][:, self._buses]
 
     def _place_generators(self) -> None:
         generators, base_mva = self.network.generators, self.network.base_mva
@@ -137,27 +154,45 @@ class PowerFlowSolver:
         if not len(self.islands):
             return self._blank(True, 0, lost_load_mw)
 
-        load = (load_mw + 1j * _column("load_mvar", load_mvar, buses.load_mvar))[self._buses]
-        p_mw = _column("gen_p_mw", gen_p_mw, generators.p_mw)[self._gens]
-        fixed_mvar = self._by_bus(generators.q_mvar[self._gens]) * ~self._regulates
-        shares = self._slack_shares(slack_weights)
-        schedule = _Schedule(
-            injection=(self._by_bus(p_mw) + 1j * fixed_mvar - load) / self.network.base_mva,
-            slack_share=self._by_bus(shares),
-            v_set=_column("v_set_pu", v_set_pu, generators.v_set_pu)[self._setter],
-            response=self._response(load) if self._load_follows_voltage else None,
+        schedule = self._schedule(
+            _column("gen_p_mw", gen_p_mw, generators.p_mw),
+            _column("v_set_pu", v_set_pu, generators.v_set_pu),
+            load_mw + 1j * _column("load_mvar", load_mvar, buses.load_mvar),
+            slack_weights,
         )
         self._newton.iterations = 0
         found = self._search(schedule, start)
-        result = self._blank(found is not None, self._newton.iterations, lost_load_mw)
-        if found is not None:
-            solution, limited = found
-            self._last = solution.point, limited
-            result.voltage_pu[self._buses] = solution.voltage
-            result.q_limited[self._buses] = limited
-            result.slack_mw[:] = solution.point.slack * self.network.base_mva
-            result.gen_p_mw[self._gens] = p_mw + shares * result.slack_mw[self._gen_island]
-            result.gen_q_mvar[self._gens] = self._reactive_outputs(solution, load)
+        if found is None:
+            return self._blank(False, self._newton.iterations, lost_load_mw)
+        self._last = found[0].point, found[1]
+        return self._result(schedule, *found, lost_load_mw)
+
+    def _schedule(
+        self, gen_p_mw: Floats, v_set_pu: Floats, load_mva: Complexes, slack_weights: Floats | None
+    ) -> _Schedule:
+        load, p_mw = load_mva[self._buses], gen_p_mw[self._gens]
+        fixed_mvar = self._by_bus(self.network.generators.q_mvar[self._gens]) * ~self._regulates
+        shares = self._slack_shares(slack_weights)
+        return _Schedule(
+            injection=(self._by_bus(p_mw) + 1j * fixed_mvar - load) / self.network.base_mva,
+            slack_share=self._by_bus(shares),
+            v_set=v_set_pu[self._setter],
+            response=self._response(load) if self._load_follows_voltage else None,
+            load_mva=load,
+            gen_p_mw=p_mw,
+            gen_share=shares,
+        )
+
+    def _result(
+        self, schedule: _Schedule, solution: Iterate, limited: Ints, lost_load_mw: float
+    ) -> PowerFlow:
+        result = self._blank(True, self._newton.iterations, lost_load_mw)
+        result.voltage_pu[self._buses] = solution.voltage
+        result.q_limited[self._buses] = limited
+        result.slack_mw[:] = solution.point.slack * self.network.base_mva
+        taken_mw = schedule.gen_share * result.slack_mw[self._gen_island]
+        result.gen_p_mw[self._gens] = schedule.gen_p_mw + taken_mw
+        result.gen_q_mvar[self._gens] = self._reactive_outputs(solution, schedule.load_mva)
         return result
 
     def _response(self, load_mva: Complexes) -> LoadResponse:
@@ -280,8 +315,10 @@ class PowerFlowSolver:
 
     def _solve_once(self, schedule: _Schedule, point: Point, limited: Ints) -> Iterate | None:
         holds = self._regulates & (limited == 0)
-        at_limit = np.where(limited > 0, self._qmax, np.where(limited < 0, self._qmin, 0.0))
-        injection = schedule.injection + 1j * at_limit
+        injection = schedule.injection
+        if self._enforce_q_limits:
+            at_limit = np.where(limited > 0, self._qmax, np.where(limited < 0, self._qmin, 0.0))
+            injection = injection + 1j * at_limit
         balance = Balance(injection, schedule.slack_share, holds, schedule.response)
         point = replace(point, magnitude=np.where(holds, schedule.v_set, point.magnitude))
         last = self._newton.solve(point, balance, self._tolerance_pu, self._max_iterations)
@@ -307,11 +344,15 @@ def solve_power_flow(
     tolerance_pu: float = 1e-8,
     max_iterations: int = 15,
 ) -> PowerFlow:
-    """Solve once, from `start` or the stored voltages. See `PowerFlowSolver.solve`."""
+    """Solve once, from `start` or the stored voltages. See `PowerFlowSolver.solve`.
+
+    One solve does not repay loading compiled kernels, so this never does.
+    """
     solver = PowerFlowSolver(
         network,
         enforce_q_limits=enforce_q_limits,
         tolerance_pu=tolerance_pu,
         max_iterations=max_iterations,
+        compiled=False,
     )
     return solver.solve(slack_weights=slack_weights, start=start)

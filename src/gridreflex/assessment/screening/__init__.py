@@ -5,7 +5,7 @@ from gridreflex.assessment.screening.contingencies import (
     branch_outages,
     generator_outages,
 )
-from gridreflex.assessment.screening.outcomes import Outcome, Status
+from gridreflex.assessment.screening.outcomes import Outcome, Status, Stress
 from gridreflex.assessment.screening.screener import Screener, screen
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "Outcome",
     "Screener",
     "Status",
+    "Stress",
     "branch_outages",
     "generator_outages",
     "screen",

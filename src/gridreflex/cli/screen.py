@@ -1,0 +1,187 @@
+"""`gridreflex screen`: a full AC power flow after each outage."""
+
+import logging
+import math
+import time
+from collections import Counter
+from typing import Annotated, Any
+
+import typer
+
+from gridreflex.assessment import screening
+from gridreflex.assessment.screening import Contingency, Outcome, Screener, Status, Stress
+from gridreflex.assessment.screening.screener import worth_compiling
+from gridreflex.cli.options import (
+    CaseArgument,
+    EnforceQLimitsFlag,
+    LoadScaleOption,
+    OutageOption,
+    _carries_power,
+    study_network,
+)
+from gridreflex.cli.output import JsonFlag, print_json, print_table, printable
+from gridreflex.cli.screen_workers import default_workers, executor_for
+from gridreflex.errors import InputError
+from gridreflex.formats.contingencies import read_contingencies
+from gridreflex.grid import Element, ElementKind, Network
+from gridreflex.grid.sparse import warm_up
+
+log = logging.getLogger(__name__)
+
+Record = dict[str, Any]
+GeneratorsFlag = Annotated[
+    bool, typer.Option("--generators", help="Also take out each generator in turn.")
+]
+ContingenciesOption = Annotated[
+    str | None,
+    typer.Option(
+        "--contingencies",
+        metavar="FILE.toml",
+        help="Screen this file's outages, single or multiple, instead of every branch.",
+    ),
+]
+WorkersOption = Annotated[
+    int | None,
+    typer.Option(
+        min=1, max=256, metavar="N", help="Processes to use. Default: as many as pay, to 8."
+    ),
+]
+SchedulerOption = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Run on this Dask cluster, such as tcp://127.0.0.1:8786."),
+]
+TopOption = Annotated[
+    int, typer.Option(min=0, metavar="N", help="Outages in the table, worst first; 0 for all.")
+]
+
+_MAX_WARNED = 5
+_COLUMNS = {
+    "element": None,
+    "status": None,
+    "new_violations": None,
+    "max_loading_pct": 1,
+    "max_loading_element": None,
+    "min_vm_pu": 4,
+    "min_vm_element": None,
+    "lost_load_mw": 1,
+}
+
+
+def screen(
+    case: CaseArgument,
+    outage: OutageOption = None,
+    load_scale: LoadScaleOption = 1.0,
+    enforce_q_limits: EnforceQLimitsFlag = False,
+    generators: GeneratorsFlag = False,
+    contingencies: ContingenciesOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+    top: TopOption = 30,
+    as_json: JsonFlag = False,
+) -> None:
+    """Solve the AC power flow after the loss of each branch, and rank the outcomes."""
+    if workers and scheduler is not None:
+        raise InputError("--workers is for local processes, and a cluster has its own; give one")
+    network = study_network(case, outage, load_scale)
+    chosen = _chosen(network, contingencies, generators)
+    base = Screener(network, enforce_q_limits=enforce_q_limits).base_stress
+    if scheduler is None and worth_compiling(network, len(chosen)):
+        warm_up()  # once, so that the workers find the kernels cached
+    with executor_for(workers or default_workers(network, len(chosen)), scheduler) as (pool, size):
+        started_s = time.perf_counter()
+        outcomes = screening.screen(
+            network, chosen, enforce_q_limits=enforce_q_limits, executor=pool, workers=size
+        )
+        solve_s = time.perf_counter() - started_s
+    report: Record = {
+        "case": network.name,
+        "base": _stress_record(network, base, known=True),
+        "contingencies": [_record(network, outcome) for outcome in outcomes],
+        "solve_s": solve_s,
+    }
+    del report["base"]["new_violations"]
+    if as_json:
+        print_json(report)
+    else:
+        _print_report(report, top)
+
+
+def _chosen(network: Network, path: str | None, generators: bool) -> list[Contingency]:
+    if path is None:
+        chosen = screening.branch_outages(network)
+    else:
+        chosen = read_contingencies(path, network)
+        named = sorted({element for contingency in chosen for element in contingency.elements})
+        if idle := [network.name_of(item) for item in named if not _carries_power(network, item)]:
+            more = f" and {len(idle) - _MAX_WARNED} more" if len(idle) > _MAX_WARNED else ""
+            listed = ", ".join(idle[:_MAX_WARNED]) + more
+            log.warning("%s: already out of service, or zero: %s", path, listed)
+    return chosen + (screening.generator_outages(network) if generators else [])
+
+
+def _record(network: Network, outcome: Outcome) -> Record:
+    first, *others = elements = outcome.contingency.elements
+    return {
+        "element": outcome.contingency.name,
+        "row": first.row + 1 if first.kind == ElementKind.BRANCH and not others else None,
+        "trip": [network.name_of(element) for element in elements],
+        "status": outcome.status.value,
+        "converged": outcome.converged,
+        **_stress_record(network, outcome.stress, known=outcome.converged),
+        "lost_load_mw": outcome.lost_load_mw,
+    }
+
+
+def _stress_record(network: Network, stress: Stress, *, known: bool) -> Record:
+    def name(kind: ElementKind, row: int) -> str | None:
+        return network.name_of(Element(kind, row)) if row >= 0 else None
+
+    record = {
+        "max_loading_pct": stress.max_loading_pct,
+        "max_loading_element": name(ElementKind.BRANCH, stress.max_loading_row),
+        "min_vm_pu": stress.min_vm_pu,
+        "min_vm_element": name(ElementKind.BUS, stress.min_vm_row),
+        "max_vm_pu": stress.max_vm_pu,
+        "max_vm_element": name(ElementKind.BUS, stress.max_vm_row),
+        "overloads": stress.overloads,
+        "voltage_violations": stress.voltage_violations,
+        "new_violations": stress.new_violations,
+    }
+    return record if known else dict.fromkeys(record)
+
+
+def _severity(record: Record) -> tuple[float, ...]:
+    """No solution is worst; then come new violations, lost load, loading and low voltage."""
+    keys = "new_violations", "lost_load_mw", "max_loading_pct"
+    values = [*(record[key] or 0 for key in keys), -(record["min_vm_pu"] or 0)]
+    return not record["converged"], *(0 if math.isnan(value) else value for value in values)
+
+
+def _cells(record: Record) -> list[object]:
+    if record["status"] == Status.ISLANDED and not record["converged"]:
+        record = record | {"status": "islanded, diverged"}
+    return [_cell(record[key], decimals) for key, decimals in _COLUMNS.items()]
+
+
+def _cell(value: Any, decimals: int | None) -> object:
+    if decimals is None or value is None:
+        return value
+    return None if math.isnan(value) else f"{value:z.{decimals}f}"
+
+
+def _print_report(report: Record, top: int) -> None:
+    records, base = report["contingencies"], report["base"]
+    shown = sorted(records, key=_severity, reverse=True)[: top or None]
+    title = "Outages, worst first"
+    if len(shown) < len(records):
+        title = f"The worst {len(shown)} of {len(records)} outages (--top 0 lists all)"
+    print_table(list(_COLUMNS), map(_cells, shown), title)
+    counts = Counter(record["status"] for record in records)
+    print(
+        f"{printable(report['case'])}: {len(records)} outages in {report['solve_s']:.2f} s: "
+        f"{', '.join(f'{counts[status]} {status}' for status in Status)}.\n"
+        f"Outages with new violations: {sum(bool(r['new_violations']) for r in records)}. "
+        f"With no solution: {sum(not r['converged'] for r in records)}.\n"
+        f"Before any outage: {base['overloads']} overloads and "
+        f"{base['voltage_violations']} voltage violations."
+    )
