@@ -9,6 +9,7 @@ import multiprocessing
 import struct
 import tempfile
 import time
+import timeit
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from harness import Live, free_ports, wait_for
 
 from gridreflex import Node, NodeSettings
 from gridreflex.cli.output import print_table
-from gridreflex_msgs import FloatArray, Message, Topic
+from gridreflex_msgs import FloatArray, Header, Message, Topic, codec
 
 SIZE = 16_000
 PERIOD_S = 0.004
@@ -143,6 +144,33 @@ def with_zenoh(folder, count):
     return spans_ns
 
 
+def stage_costs_us():
+    """What each step of ours costs straight after itself, and after a pause as between frames."""
+    header, values = Header("sender", 1, 1, 1, 1), np.ones(SIZE // 8)
+    payload = codec.encode(Block(time_s=0.0, sent_ns=1, values=values), header)
+    envelope = codec.open_envelope(payload)[1]
+    with zmq.Context() as context:
+        sockets = [(context.socket(zmq.XSUB), zmq.POLLIN) for _ in range(3)]
+        stages = {
+            "build and encode": lambda: codec.encode(
+                Block(time_s=0.0, sent_ns=1, values=values), header
+            ),
+            "poll the node's sockets": lambda: zmq.zmq_poll(sockets, 0),
+            "look for a newer message": lambda: sockets[0][0].get(zmq.EVENTS),
+            "unpack the envelope": lambda: codec.open_envelope(payload),
+            "validate the body": lambda: codec.read_body(envelope, Block),
+        }
+        costs = {
+            name: [
+                1e6 * np.median(timeit.repeat(stage, pause, number=1, repeat=200))
+                for pause in (int, lambda: time.sleep(PERIOD_S))
+            ]
+            for name, stage in stages.items()
+        }
+        context.destroy()
+    return costs
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
@@ -161,6 +189,8 @@ def main():
             for k, (p50, p99) in ms.items()
         ],
     )
+    rows = [(name, *(f"{us:.0f}" for us in costs)) for name, costs in stage_costs_us().items()]
+    print_table(["beyond bare pyzmq", "warm us", "after a pause us"], rows)
 
 
 if __name__ == "__main__":

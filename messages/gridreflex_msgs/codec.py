@@ -105,7 +105,7 @@ def open_envelope(payload: bytes) -> tuple[Header, dict[str, Any]]:
     return Header(source, *numbers), envelope  # type: ignore[arg-type]
 
 
-_adapter: Callable[[type[Message]], TypeAdapter[Any]] = cache(TypeAdapter)
+_adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
 
 
 def prepare(kind: type[Message]) -> None:

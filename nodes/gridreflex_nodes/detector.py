@@ -9,7 +9,7 @@ from gridreflex_msgs import Findings, GridState, Ratings, topics
 
 # A detector that has only just started cannot vouch that all is well. Its twin's word must stand.
 _WARM_UP_S = 1.0
-_REPEAT_S = 0.1  # of measurement time, so that no gap exceeds 0.2 s even at 10 frames/s
+_REPEAT_S = 0.099  # of measurement time, so that no gap exceeds 0.2 s even at 10 frames/s
 
 
 class Detector(Node):

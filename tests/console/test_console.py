@@ -8,15 +8,12 @@ from urllib.parse import urlsplit
 import pytest
 from selenium.webdriver.common.by import By
 
+from browsers import address_of
 from gridreflex_msgs import topics
 from live import BRISK, Live, wait_for
 
 QUIET = "--set", "events.1.at_s=3600", "--set", "sink.lease_timeout_s=2"
 ADVISER = "--set", "nodes.adviser.type=boundary_monitor"
-
-
-def address_of(live):
-    return wait_for(lambda: re.search(r"console: (\S+)\n", live.terminal))[1]
 
 
 def submit(browser, form, answer="yes", **fields):

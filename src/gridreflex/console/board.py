@@ -93,6 +93,18 @@ class Board:
         ]
         samples.append([elapsed_s, *worst])
 
+    def _outages(self, state: GridState) -> list[str]:
+        network = self._network
+        lost = {
+            ElementKind.BRANCH: network.active_branches & ~state.branch_in_service,
+            ElementKind.GEN: network.active_generators & ~state.gen_in_service,
+        }
+        return [
+            network.name_of(Element(kind, int(row)))
+            for kind in lost
+            for row in np.flatnonzero(lost[kind])
+        ]
+
     def _troubles(self, status: dict[str, Any]) -> list[dict[str, str]]:
         """Violations and outages as they stand, and the alarms that the nodes hold raised."""
         findings, state = self._newest.get(Findings), self._newest.get(GridState)
@@ -108,13 +120,7 @@ class Board:
                 ("alarm", f"{name}: {key} {self._alarm_texts.get((name, key), '')}")
                 for key in alarms
             ]
-        network = self._network
-        for kind, before, now in [
-            (ElementKind.BRANCH, network.active_branches, state and state.branch_in_service),
-            (ElementKind.GEN, network.active_generators, state and state.gen_in_service),
-        ]:
-            lost = np.flatnonzero(before & ~now) if state else []
-            rows += [("outage", f"{network.name_of(Element(kind, row))} is out") for row in lost]
+        rows += [("outage", f"{name} is out") for name in (self._outages(state) if state else ())]
         if len(rows) > _MAX_LISTED:
             rows[_MAX_LISTED:] = [("violation", f"and {len(rows) - _MAX_LISTED} more")]
         return [{"kind": kind, "text": text} for kind, text in rows]

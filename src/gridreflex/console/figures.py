@@ -5,7 +5,8 @@ from importlib.resources import files
 from typing import Any
 
 import numpy as np
-from bokeh.models import ColorBar, ColumnDataSource, HoverTool, LinearColorMapper, Span
+from bokeh.models import BasicTickFormatter, ColumnDataSource, HoverTool, LinearColorMapper
+from bokeh.models.annotations import ColorBar, Span
 from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 from bokeh.resources import Resources
@@ -80,9 +81,9 @@ def diagram(network: Network, values: dict[str, dict[str, Any]], height: int) ->
     }
     bus_source = ColumnDataSource(buses | values["buses"], name="buses")
     branch_source = ColumnDataSource(branches | values["branches"], name="branches")
-    warm = interp_palette(["#c5ccd3", "#b4bdc6", "#9ba7b2", "#8896a4", "#e3b931", "#f07f1e"], 20)
+    warm = interp_palette(("#c5ccd3", "#b4bdc6", "#9ba7b2", "#8896a4", "#e3b931", "#f07f1e"), 20)
     loading = LinearColorMapper(palette=warm, low=0, high=100, high_color=_RED, nan_color="#d5dae0")
-    band = interp_palette(["#2c7bb6", "#dfe8ee", "#f3f3f3", "#eee3ee", "#9a5fae"], 21)
+    band = interp_palette(("#2c7bb6", "#dfe8ee", "#f3f3f3", "#eee3ee", "#9a5fae"), 21)
     voltage = LinearColorMapper(
         palette=band, low=0, high=1, low_color="#08306b", high_color="#4a0072", nan_color="#333333"
     )
@@ -147,7 +148,7 @@ def trend(quantity: Quantity, marks: ColumnDataSource, height: int, **options: A
     plot.grid.grid_line_color = "#eceff2"
     plot.axis.minor_tick_line_color = None
     plot.axis.axis_line_color = plot.axis.major_tick_line_color = "#b8c0c8"
-    plot.yaxis.formatter.use_scientific = False
+    plot.yaxis.formatter = BasicTickFormatter(use_scientific=False)
     spans = plot.vspan(x="time_s", line_color="colour", line_alpha="alpha", source=marks)
     plot.add_tools(HoverTool(renderers=[spans], tooltips="@text", visible=False))
     if quantity.limit is not None:

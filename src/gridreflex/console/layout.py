@@ -21,7 +21,8 @@ def bus_positions(network: Network) -> Floats:
     count, branches = len(network.buses), network.branches
     ends = np.ones(len(branches)), (branches.from_bus, branches.to_bus)
     graph = sparse.csr_array(ends, shape=(count, count))
-    graph = sparse.csr_array((graph + graph.T) > 0, dtype=np.float64)
+    graph = graph + graph.T
+    graph.data[:] = 1
     pivots, hops = _pivot_distances(graph, min(count, max(_MIN_PIVOTS, _PIVOT_BUDGET // count)))
     positions = _outline(hops) + np.random.default_rng(0).normal(0, 0.1, (count, 2))
     near = sparse.coo_array(graph + 1e-6 * (graph @ graph))
@@ -47,7 +48,7 @@ def _pivot_distances(graph: sparse.csr_array, count: int) -> tuple[Ints, Floats]
     """Each pivot is the bus furthest from those before. Other islands count as far away."""
     pivots, rows, nearest = [0], [], np.full(graph.shape[0], np.inf)
     for _ in range(count):
-        rows.append(csgraph.dijkstra(graph, indices=pivots[-1], unweighted=True))
+        rows.append(csgraph.dijkstra(graph, indices=pivots[-1:], unweighted=True)[0])
         nearest = np.minimum(nearest, rows[-1])
         pivots.append(int(nearest.argmax()))
     hops = np.array(rows)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from bokeh.embed import components
-from bokeh.models import Legend
+from bokeh.models.annotations import Legend
 
 from gridreflex.console import figures
 from gridreflex.console.history import History

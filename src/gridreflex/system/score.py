@@ -101,7 +101,7 @@ class Score:
         try:
             header, envelope = codec.open_envelope(packet.payload)
             if handler is None:
-                # Clients' frames are numbered in one series, by the supervisor that they go through.
+                # The supervisor numbers all its clients' frames in one series.
                 relayed = header.source.startswith(GATEWAY_PREFIX)
                 self._frames[GATEWAY_PREFIX if relayed else header.instance] = header.seq
                 return

@@ -1,9 +1,10 @@
 """Compiled triangular solves, in place, on a matrix stored by rows without its diagonal."""
 
-from gridreflex.estimation.kernels import Array, _compiled
+from gridreflex.compiled import compiled
+from gridreflex.estimation.kernels import Array
 
 
-@_compiled
+@compiled
 def substitute(
     start: Array, column: Array, value: Array, inverse_diagonal: Array, order: Array, x: Array
 ) -> None:
@@ -14,7 +15,7 @@ def substitute(
         x[i] = total * inverse_diagonal[i]
 
 
-@_compiled
+@compiled
 def substitute_columns(
     start: Array, column: Array, value: Array, inverse_diagonal: Array, order: Array, x: Array
 ) -> None:

@@ -2,8 +2,8 @@
 "use strict";
 
 const BOX = { width: 124, height: 66, gapX: 26, gapY: 14 };
-const UNDRAWN = new Set(["alarms", "control/bids", "control/acks", "control/authority", "control/handovers"]);
-const FEEDBACK = /actuation|disturbances/;
+// Housekeeping and feedback would join everything to everything.
+const UNDRAWN = /alarms|bids|acks|authority|handovers|actuation|disturbances|ratings/;
 
 function shape(tag, attributes, text = "") {
   const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
@@ -16,7 +16,7 @@ function edgesOf(nodes) {
   return nodes.flatMap((from) =>
     nodes.flatMap((to) => {
       const topics = Object.keys(from.rates_per_s).filter(
-        (topic) => topic in to.inputs && !UNDRAWN.has(topic) && !FEEDBACK.test(topic),
+        (topic) => topic in to.inputs && !UNDRAWN.test(topic),
       );
       return from !== to && topics.length ? [{ from, to, topics }] : [];
     }),
