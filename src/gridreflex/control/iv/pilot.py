@@ -1,8 +1,7 @@
 """A remedy in a loop: plan from the estimate, keep the plan, and walk to it a step each period."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,8 +22,7 @@ SetPoints = Mapping[tuple[str, str], float]
 _PATIENCE_PLANS = 3  # carried out to the end with no cure
 _STRIKES = 2  # after which a unit that does not follow is planned around
 _QUICK_S = 30.0  # no shorter way is sought for one that takes less
-_HASTE_COST = 1.5  # the most that a way of half the time may cost, as a multiple
-_HASTE_SHED_MW = 0.1
+_SHED_NOISE, _SHED_NOISE_MW = 0.02, 0.1  # by which two plans may differ and count as equal
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,7 @@ class _Episode:
     route: Route | None = None
     progress: float = 0.0
     asked: float = 0.0  # the progress that `sent` would make
-    sent: Sequence[Action] = field(default_factory=tuple)
+    sent: Sequence[Action] = ()
     may_hasten: bool = True
     arrivals: int = 0
 
@@ -120,44 +118,46 @@ class Pilot:
         return shed_mw
 
     def _route(self, episode: _Episode, model: Network, now: Observed, shed_mw: Floats) -> Route:
-        """The route in hand, a quicker one, or a new one if the grid has left it."""
-        route, progress = episode.route, episode.progress
+        """The route in hand, a quicker one, or a new one if the grid has left it.
+
+        The cheapest plan may wait on a slow control. So each step tries for one of half the time,
+        until that would shed more.
+        """
+        route, progress, new = episode.route, episode.progress, None
         if route and model is episode.model:
             episode.strikes += route.laggards(progress, now)
-            overtaken = (
-                shed_mw > route.shed_before_mw + progress * route.remedy.shed_mw + 1e-6
-            ).any()
-            spent = progress == 1 and not route.remedy.failure
-            if not (overtaken or spent or route.has_drifted(progress, now)):
-                return self._hastened(episode, route, now, shed_mw)
-        route = self._plan(episode, now, shed_mw, margins=1.0)
-        if route.remedy.failure:
-            bare = self._plan(episode, now, shed_mw, margins=0.0)
-            route = route if bare.remedy.failure else bare
-        episode.model, episode.may_hasten = model, not route.remedy.failure
-        return self._adopt(episode, route)
+            left_s = (1 - progress) * route.duration_s
+            if route.holds(progress, now, shed_mw):
+                if episode.may_hasten and left_s > _QUICK_S:
+                    new = self._no_dearer(episode, route, now, shed_mw, left_s / 2)
+                    episode.may_hasten = new is not None and new.duration_s < 0.75 * left_s
+                if new is None:
+                    return route
+            elif not route.remedy.failure:
+                new = self._no_dearer(episode, route, now, shed_mw, max(left_s, _QUICK_S))
+        if new is None:
+            new = self._plan(episode, now, shed_mw, margins=1.0)
+            if new.remedy.failure:
+                bare = self._plan(episode, now, shed_mw, margins=0.0)
+                new = new if bare.remedy.failure else bare
+            episode.may_hasten = not new.remedy.failure
+        episode.model, episode.route, episode.progress = model, new, 0.0
+        return new
 
-    def _adopt(self, episode: _Episode, route: Route) -> Route:
-        episode.route, episode.progress = route, 0.0
-        return route
-
-    def _hastened(self, episode: _Episode, route: Route, now: Observed, shed_mw: Floats) -> Route:
-        """The cheapest plan may wait on a slow unit. Try half the time, with no more shedding."""
-        left = 1 - episode.progress
-        if not episode.may_hasten or left * route.duration_s < _QUICK_S:
-            return route
-        with suppress(NoSolutionError):
-            quick = self._plan(episode, now, shed_mw, 1.0, within_s=left * route.duration_s / 2)
-            new, old = quick.remedy, route.remedy
-            if (
-                not new.failure
-                and quick.duration_s < 0.75 * left * route.duration_s
-                and new.load_shed_mw <= left * old.load_shed_mw * 1.02 + _HASTE_SHED_MW
-                and new.cost <= _HASTE_COST * left * old.cost
-            ):
-                return self._adopt(episode, quick)
-        episode.may_hasten = False
-        return route
+    def _no_dearer(
+        self, episode: _Episode, route: Route, now: Observed, shed_mw: Floats, within_s: float
+    ) -> Route | None:
+        """A secure plan for this time whose shedding costs no more than what the route has left."""
+        try:
+            new = self._plan(episode, now, shed_mw, 1.0, within_s)
+        except NoSolutionError:
+            return None
+        priority = self._shedding.priority
+        left = (1 - episode.progress) * np.sum(priority * route.remedy.shed_mw)
+        is_dearer = (
+            np.sum(priority * new.remedy.shed_mw) > (1 + _SHED_NOISE) * left + _SHED_NOISE_MW
+        )
+        return None if is_dearer or new.remedy.failure else new
 
     def _plan(
         self,

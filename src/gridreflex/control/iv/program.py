@@ -70,9 +70,14 @@ class Program:
             return self._solve_conic(matrix, low, high)
         solver = highs.new_solver()
         highs.load(solver, self._cost, (self.lower, self.upper), matrix, (low, high))
-        if (solution := highs.run(solver)) is not None:
-            return solution
-        status = solver.modelStatusToString(solver.getModelStatus())
+        for algorithm in ("simplex", "ipm"):  # the first can end undecided when nearly infeasible
+            solver.setOptionValue("solver", algorithm)
+            if (solution := highs.run(solver)) is not None:
+                return solution
+            status = solver.modelStatusToString(solver.getModelStatus())
+            if status == "Infeasible":
+                break
+            solver.clearSolver()
         raise _failure("HiGHS", status)
 
     def _solve_conic(self, matrix: Matrix, low: Floats, high: Floats) -> Floats:

@@ -77,7 +77,14 @@ class Route:
             for row in np.flatnonzero(moves).tolist()
         ]
 
-    def has_drifted(self, progress: float, now: Observed) -> bool:
+    def holds(self, progress: float, now: Observed, shed_mw: Floats) -> bool:
+        """Whether it is still the way to go. A best effort holds at its end, too."""
+        spent = progress == 1 and not self.remedy.failure
+        planned_mw = self.shed_before_mw + progress * self.remedy.shed_mw
+        overtaken = (shed_mw > planned_mw + _LEAST_MW).any()  # another controller has shed load
+        return not (spent or overtaken or self._has_drifted(progress, now))
+
+    def _has_drifted(self, progress: float, now: Observed) -> bool:
         origin, present = self.origin, now.network
         if not (
             np.array_equal(now.metered, origin.metered)

@@ -18,6 +18,7 @@ from gridreflex.grid import (
 )
 from gridreflex.grid.tables import Bools, Complexes, Floats
 
+_MOST_LOSSES = 0.1  # as a share of the load
 _PRIORITIES = 0.001, 1000.0  # a wider spread of costs is lost in the solvers' tolerances
 
 
@@ -119,7 +120,7 @@ def emergency_of(
     tripped = _surplus_units(network)
     network = network.with_generators(in_service=network.generators.in_service & ~tripped)
     if not network.active_generators.any():
-        raise NoSolutionError(f"{network.name}: no generator is left that can serve a load")
+        raise NoSolutionError("no generator is left that can serve a load")
     flow = _flow(network)
     if flow.converged:
         network = flow.applied_to(network)
@@ -156,7 +157,9 @@ def _surplus_units(network: Network) -> Bools:
         # Loads may be negative, and shunts and pumps take power too.
         load_mw = (buses.load_mw + buses.shunt_mw)[inside]
         rows = rows[np.argsort(units.pmin_mw[rows], kind="stable")]
-        kept = rows[np.cumsum(units.pmin_mw[rows]) <= max(load_mw.sum(), 0.0)]
+        demand_mw = max(load_mw.sum(), 0.0)
+        with_losses_mw = np.clip(units.p_mw[rows].sum(), demand_mw, (1 + _MOST_LOSSES) * demand_mw)
+        kept = rows[np.cumsum(units.pmin_mw[rows]) <= with_losses_mw + 1e-6]
         has_load = (load_mw > 0).any() or (units.pmin_mw[rows] < 0).any()
         has_supply = (units.pmax_mw[kept] > 0).any() or (load_mw < 0).any()
         tripped[rows] = True
