@@ -1,9 +1,7 @@
-"""For the power flow and screening benchmarks: lightsim2grid on the same case, and a timer."""
+"""For the power flow and screening benchmarks: lightsim2grid on the same case."""
 
-import time
 import warnings
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from lightsim2grid.algorithm import AlgorithmType
@@ -11,17 +9,9 @@ from lightsim2grid.network import init_from_matpower
 
 from gridreflex.grid import Network
 
-T = TypeVar("T")
-
 TOLERANCE_PU, MAX_ITERATIONS = 1e-8, 15
 #: The peer's quickest Newton solver: one slack bus, KLU.
 ALGORITHM = AlgorithmType.NRSing_KLU
-
-
-def timed_ms(call: Callable[..., T], *arguments: Any, **options: Any) -> tuple[float, T]:
-    started_s = time.process_time()
-    result = call(*arguments, **options)
-    return 1e3 * (time.process_time() - started_s), result
 
 
 def peer_model(network: Network) -> Any:

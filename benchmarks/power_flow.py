@@ -9,7 +9,8 @@ a random 0.1%. Our solver may keep its factors between solves, as it does in the
 import argparse
 
 import numpy as np
-from peer_flow import MAX_ITERATIONS, TOLERANCE_PU, peer_model, timed_ms
+from cpu_timer import timed_ms
+from peer_flow import MAX_ITERATIONS, TOLERANCE_PU, peer_model
 
 from gridreflex.cli.output import print_table
 from gridreflex.formats import load_case

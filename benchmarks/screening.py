@@ -10,8 +10,9 @@ counted against us in the second. Setting up the base case is timed apart, for u
 import argparse
 
 import numpy as np
+from cpu_timer import timed_ms
 from lightsim2grid.contingencyAnalysis import ContingencyAnalysisCPP
-from peer_flow import ALGORITHM, MAX_ITERATIONS, TOLERANCE_PU, peer_branch_ids, peer_model, timed_ms
+from peer_flow import ALGORITHM, MAX_ITERATIONS, TOLERANCE_PU, peer_branch_ids, peer_model
 
 from gridreflex.assessment.screening import Contingency, Screener, Status, branch_outages
 from gridreflex.cli.output import print_table

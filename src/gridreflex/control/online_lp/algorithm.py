@@ -1,7 +1,7 @@
 """Algorithm 1 of Mazzi et al.: the best moves that can be made before the next measurement."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -51,6 +51,11 @@ class Step:
     helps: bool
 
 
+def _within(room: Floats, reach: Floats | float) -> Floats:
+    """As `np.clip(room, 0, reach)`, which takes several times as long on a small grid."""
+    return np.asarray(np.minimum(np.maximum(room, 0.0), reach))
+
+
 class OnlineLp:
     """Steps on one network. A new topology or new ratings need a new instance."""
 
@@ -65,6 +70,9 @@ class OnlineLp:
         rating_mva = network.branches.rating_mva
         self._rated = network.active_branches & np.isfinite(rating_mva) & (rating_mva > 0)
         self._rating_mva = np.where(self._rated, rating_mva, 1.0)
+        self._running = network.active_generators
+        band_pu = network.buses.vmax_pu - network.buses.vmin_pu
+        self._half_band_pu = np.clip(band_pu / 2, 1e-6, _MAX_HALF_BAND_PU)
 
     def violation(self, measured: Measurement) -> float:
         """Eq. 1, over all buses."""
@@ -77,30 +85,41 @@ class OnlineLp:
         So a slow step is tried again with a sharper penalty and cheaper moves.
         """
         controls = self.regulation.controls(measured, confirmed_buses)
-        first = self._attempt(measured, controls, sharp=False)
-        if first.relief >= _BRISK:
-            return first
-        second = self._attempt(measured, controls, sharp=True)
-        return second if second.relief > first.relief + abs(first.relief) else first
-
-    def _attempt(self, measured: Measurement, controls: VoltageControls, *, sharp: bool) -> Step:
-        delta_v_pu = np.zeros(len(measured.vm_pu))
         watched_pu = np.where(controls.watched, measured.vm_pu, np.nan)
         before = self._excesses(measured.flow_mva, watched_pu, margins=1.0)
         if not before.any():
-            return Step(np.zeros(len(self._island)), delta_v_pu, relief=1.0, helps=True)
+            still = np.zeros(len(self._island)), np.zeros(len(watched_pu))
+            return Step(*still, relief=1.0, helps=True)
+        first = self._attempt(measured, controls, watched_pu, before, sharp=False)
+        if first.relief >= _BRISK:
+            return first
+        second = self._attempt(measured, controls, watched_pu, before, sharp=True)
+        return second if second.relief > first.relief + abs(first.relief) else first
+
+    def _attempt(
+        self,
+        measured: Measurement,
+        controls: VoltageControls,
+        watched_pu: Floats,
+        before: Floats,
+        *,
+        sharp: bool,
+    ) -> Step:
+        delta_v_pu = np.zeros(len(measured.vm_pu))
         delta_p_mw, flow_mw = self._power.solve(*self.power_problem(measured, sharp=sharp))
         delta_v_pu[controls.buses], change = controls.program.solve(
             *self.voltage_problem(measured, controls, sharp=sharp)
         )
-        vm_pu, flow_pu = np.split(change, [len(delta_v_pu)])
+        vm_pu, flow_pu = change[: len(delta_v_pu)], change[len(delta_v_pu) :]
         flow_mva = measured.flow_mva + flow_mw + 1j * flow_pu * self.network.base_mva
         removed = before - self._excesses(flow_mva, watched_pu + vm_pu, margins=1.0)
         relief = float(removed.sum() / before.sum())
+        if not 0 < relief < _LEAST_RELIEF:
+            return Step(delta_p_mw, delta_v_pu, relief, helps=relief > 0)
         # A large violation that cannot be cleared must not hide a small one that can.
         broken = self._excesses(measured.flow_mva, watched_pu, margins=0.0) > 0
-        clears_one = relief > 0 and (removed > _LEAST_OWN_RELIEF * before)[broken].any()
-        return Step(delta_p_mw, delta_v_pu, relief, bool(relief >= _LEAST_RELIEF or clears_one))
+        clears_one = (removed > _LEAST_OWN_RELIEF * before)[broken].any()
+        return Step(delta_p_mw, delta_v_pu, relief, bool(clears_one))
 
     def _excesses(self, flow_mva: Complexes, vm_pu: Floats, *, margins: float) -> Floats:
         """The terms of eq. 1, with each limit drawn in by this many margins."""
@@ -108,7 +127,7 @@ class OnlineLp:
         flow = (np.abs(flow_mva) - self._rating_mva * (1 - margins * _FLOW_MARGIN))[self._rated]
         voltage = np.maximum(vm_pu - buses.vmax_pu, buses.vmin_pu - vm_pu)
         voltage += margins * _VOLTAGE_MARGIN_PU
-        terms = np.append(self.tuning.voltage_weight * voltage, flow / self.network.base_mva)
+        terms = np.concatenate([self.tuning.voltage_weight * voltage, flow / self.network.base_mva])
         return np.asarray(np.fmax(terms, 0))
 
     def power_problem(
@@ -117,11 +136,11 @@ class OnlineLp:
         """Problem 23, in MW."""
         tuning, units, p_mw = self.tuning, self.network.generators, measured.gen_p_mw
         limits = self._flow_limits(measured.flow_mva.real, measured.flow_mva, 1.0, sharp)
-        free = self.network.active_generators & np.isfinite(p_mw)
+        free = self._running & np.isfinite(p_mw)
         reach_mw = units.ramp_mw_per_s * tuning.period_s
         return limits, Moves(
-            up=np.where(free, np.clip(units.pmax_mw - p_mw, 0, reach_mw), 0.0),
-            down=np.where(free, np.clip(p_mw - units.pmin_mw, 0, reach_mw), 0.0),
+            up=np.where(free, _within(units.pmax_mw - p_mw, reach_mw), 0.0),
+            down=np.where(free, _within(p_mw - units.pmin_mw, reach_mw), 0.0),
             cost=self._move_cost(
                 tuning.power_move_weight * limits.penalty() / self.network.base_mva, sharp
             ),
@@ -133,24 +152,24 @@ class OnlineLp:
         """Problem 26, in per unit."""
         tuning, buses, vm_pu = self.tuning, self.network.buses, measured.vm_pu
         flow_mva, ones = measured.flow_mva, np.ones(len(buses))
-        half_band_pu = np.clip((buses.vmax_pu - buses.vmin_pu) / 2, 1e-6, _MAX_HALF_BAND_PU)
         voltages = SoftLimits(
             value=np.where(controls.watched, vm_pu, np.nan),
             low=buses.vmin_pu,
             high=buses.vmax_pu,
-            width=self._smoothing(sharp) * half_band_pu,
+            width=self._smoothing(sharp) * self._half_band_pu,
             weight=tuning.voltage_weight * ones,
-            margin=np.minimum(_VOLTAGE_MARGIN_PU, half_band_pu / 2),
+            margin=np.minimum(_VOLTAGE_MARGIN_PU, self._half_band_pu / 2),
             harm_slope=tuning.harm_slope * ones,
         )
         flows = self._flow_limits(flow_mva.imag, flow_mva, self.network.base_mva, sharp)
-        flows = replace(flows, harm_slope=np.ones(len(flow_mva)))
+        flow_columns = vars(flows) | {"harm_slope": flows.weight}  # all ones
         if sharp:  # a reactive flow then counts only for what it adds to the apparent one
-            flows = replace(flows, weight=flows.high * self.network.base_mva / self._rating_mva)
-        limits = SoftLimits(*map(np.append, vars(voltages).values(), vars(flows).values()))
+            flow_columns["weight"] = flows.high * self.network.base_mva / self._rating_mva
+        pairs = zip(vars(voltages).values(), flow_columns.values(), strict=True)
+        limits = SoftLimits(*map(np.concatenate, pairs))
         reach_pu = tuning.voltage_ramp_pu_per_s * tuning.period_s
-        up = np.clip(buses.vmax_pu - _VOLTAGE_MARGIN_PU - vm_pu, 0, reach_pu)
-        down = np.clip(vm_pu - buses.vmin_pu - _VOLTAGE_MARGIN_PU, 0, reach_pu)
+        up = _within(buses.vmax_pu - _VOLTAGE_MARGIN_PU - vm_pu, reach_pu)
+        down = _within(vm_pu - buses.vmin_pu - _VOLTAGE_MARGIN_PU, reach_pu)
         return limits, Moves(
             up=np.where(controls.may_rise, up, 0.0)[controls.buses],
             down=np.where(controls.may_fall, down, 0.0)[controls.buses],

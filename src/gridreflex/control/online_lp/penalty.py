@@ -1,6 +1,7 @@
 """Soft limits: the smooth penalty of eq. 2, and its chords for a linear program."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,11 +15,12 @@ SEGMENTS = _CHORDS + 2
 
 def smooth_penalty(excess: Floats, width: Floats | float) -> Floats:
     """Eq. 2: nothing up to two thirds of a width inside the limit, then a cubic, then linear."""
-    depth = np.clip(excess / width + 2 / 3, 0.0, 1.0)
-    return np.asarray(width * depth**3 / 3 + np.maximum(excess - width / 3, 0.0))
+    depth = np.minimum(np.maximum(excess / width + 2 / 3, 0.0), 1.0)
+    return np.asarray(width * depth * depth * depth / 3 + np.maximum(excess - width / 3, 0.0))
 
 
-_SLOPES = np.append(np.diff(smooth_penalty(_KNOTS, 1.0)) * _CHORDS, 1.0)
+_STARTS = np.append(_KNOTS, np.inf)
+_SLOPES = np.append(np.diff(smooth_penalty(_KNOTS, 1.0)) * _CHORDS, [1.0, np.nan])  # then harm
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,29 +36,39 @@ class SoftLimits:
     margin: Floats
     harm_slope: Floats
 
-    def excess(self, change: Floats | float = 0.0) -> Floats:
-        value = self.value + change
-        return np.asarray(np.fmax(np.maximum(value - self.high, self.low - value), -np.inf))
+    @cached_property
+    def _excesses(self) -> Floats:
+        """Beyond the upper limit, then beyond the lower."""
+        return np.asarray(np.fmax((self.value - self.high, self.low - self.value), -np.inf))
+
+    @cached_property
+    def _zone_edge(self) -> Floats:
+        return np.asarray(1e-9 - np.maximum(2 / 3 * self.width, self.margin))
 
     def penalty(self) -> float:
-        return float(self.weight @ smooth_penalty(self.excess(), self.width))
+        return float(self.weight @ smooth_penalty(np.maximum(*self._excesses), self.width))
 
-    def in_zone(self, change: Floats | float = 0.0) -> Ints:
-        """The quantities that are penalised after this change, the worst first."""
-        excess = self.excess(change)
-        depth = excess + np.maximum(2 / 3 * self.width, self.margin)
-        rows = np.flatnonzero(depth > 1e-9)
-        return rows[np.argsort(-excess[rows] / self.width[rows], kind="stable")]
+    def in_zone(self, change: Floats | None = None) -> Ints:
+        """The quantities that are penalised, now or after this change, the worst first."""
+        above, below = self._excesses
+        if change is not None:
+            above, below = above + change, below - change
+        excess = np.maximum(above, below)
+        rows: Ints = (excess > self._zone_edge).nonzero()[0]
+        if len(rows) < 2:
+            return rows
+        return rows[(-excess[rows] / self.width[rows]).argsort(kind="stable")]
 
     def segments(self, rows: Ints) -> tuple[Floats, Floats, Floats]:
         """For the upper side, then the lower: the free room, and segments' lengths and costs.
 
         The shapes are (2, rows), (2, rows, SEGMENTS) and (rows, SEGMENTS).
         """
-        value, width = self.value[rows], self.width[rows]
-        excess = np.stack([value - self.high[rows], self.low[rows] - value])
+        excess, weight = self._excesses[:, rows], self.weight[rows]
         harm_from = np.maximum(excess, -self.margin[rows])[..., None]
-        knots = np.minimum(np.append(_KNOTS, np.inf) * width[:, None], harm_from)
-        lengths = np.diff(knots, append=np.inf)
-        slopes = np.column_stack([np.tile(_SLOPES, (len(rows), 1)), self.harm_slope[rows]])
-        return knots[..., 0] - excess, lengths, slopes * self.weight[rows, None]
+        knots = np.minimum(_STARTS * self.width[rows][:, None], harm_from)
+        lengths = np.empty(knots.shape)
+        lengths[..., :-1], lengths[..., -1] = knots[..., 1:] - knots[..., :-1], np.inf
+        slopes = _SLOPES * weight[:, None]
+        slopes[:, -1] = self.harm_slope[rows] * weight
+        return knots[..., 0] - excess, lengths, slopes

@@ -5,7 +5,6 @@ from typing import Protocol
 
 import highspy
 import numpy as np
-from scipy.sparse import csr_array
 
 from gridreflex.control.online_lp.penalty import SEGMENTS, SoftLimits
 from gridreflex.errors import NoSolutionError
@@ -57,26 +56,31 @@ class StepProgram:
         needed = limits.in_zone()[: MAX_ROWS // 2]
         if not (len(needed) and self._controls):
             return np.zeros(self._controls), np.zeros(len(limits.value))
-        missing = needed[~np.isin(needed, self.quantities)]
+        missing = self._absent(needed)
         if (
             len(self.quantities) + len(missing) > min(3 * len(needed) + _SPARE_ROWS, MAX_ROWS)
             or np.isnan(limits.value[self.quantities]).any()
         ):
             self._reset()
-            missing = needed
+            missing = needed.tolist()
         while True:
             self._add(missing)
             step = self._run(limits, moves)
+            if not step.any():
+                return step, np.zeros(len(limits.value))
             change = self.sensitivities.effect(step)
-            reached = limits.in_zone(change)
             room = min(_ROWS_A_ROUND, MAX_ROWS - len(self.quantities))
-            missing = reached[~np.isin(reached, self.quantities)][:room]
+            missing = self._absent(limits.in_zone(change))[:room]
             if not len(missing):
                 return step, change
+
+    def _absent(self, quantities: Ints) -> list[int]:
+        return [quantity for quantity in quantities.tolist() if quantity not in self._held]
 
     def _reset(self) -> None:
         self._highs.clearModel()
         self.quantities: Ints = np.zeros(0, np.int64)
+        self._held: set[int] = set()
         self._add_columns(2 * self._controls)
         self._balances = 0
         if self._group is not None:
@@ -87,9 +91,10 @@ class StepProgram:
     def _add_columns(self, count: int) -> None:
         self._highs.addVars(count, np.zeros(count), np.zeros(count))
 
-    def _add(self, quantities: Ints) -> None:
-        if len(quantities):
-            rows = self.sensitivities.rows(quantities)
+    def _add(self, quantities: list[int]) -> None:
+        if quantities:
+            self._held.update(quantities)
+            rows = self.sensitivities.rows(np.array(quantities))
             rows[np.abs(rows) < _NEGLIGIBLE] = 0.0
             self._add_rows(np.hstack([rows, -rows]), segments=True)
             self.quantities = np.append(self.quantities, quantities)
@@ -103,16 +108,17 @@ class StepProgram:
             self._add_columns(len(own))
             row, column = np.append(row, own // (2 * SEGMENTS)), np.append(column, first + own)
             values = np.append(values, np.where(own // SEGMENTS % 2, 1.0, -1.0))
-        matrix = csr_array((values, (row, column)), shape=(count, self._highs.getNumCol()))
-        starts, columns = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
-        zeros = np.zeros(count)
-        self._highs.addRows(count, zeros, zeros, matrix.nnz, starts, columns, matrix.data)
+        order = row.argsort(kind="stable")
+        starts = row[order].searchsorted(np.arange(count)).astype(np.int32)
+        zeros, columns = np.zeros(count), column[order].astype(np.int32)
+        self._highs.addRows(count, zeros, zeros, len(order), starts, columns, values[order])
 
     def _run(self, limits: SoftLimits, moves: Moves) -> Floats:
         highs, controls = self._highs, self._controls
         room, lengths, slopes = limits.segments(self.quantities)
         upper = np.concatenate([moves.up, moves.down, lengths.transpose(1, 0, 2).ravel()])
-        costs = np.append(np.full(2 * controls, moves.cost), np.tile(slopes, 2))
+        costs = np.full(len(upper), moves.cost)
+        costs[2 * controls :] = np.concatenate([slopes, slopes], axis=1).ravel()
         columns = np.arange(len(upper), dtype=np.int32)
         highs.changeColsBounds(len(upper), columns, np.zeros(len(upper)), upper)
         highs.changeColsCost(len(upper), columns, costs)
@@ -120,9 +126,14 @@ class StepProgram:
             highs.changeRowBounds(row, -below, above)
         highs.run()
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-            highs.clearSolver()  # standing still is always feasible, so the old basis is at fault
-            highs.run()
-        if (status := highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
-            raise NoSolutionError(f"HiGHS ended with {highs.modelStatusToString(status)}")
-        rise, fall = np.reshape(highs.getSolution().col_value[: 2 * controls], (2, controls))
-        return np.asarray(np.clip(rise - fall, -moves.down, moves.up))
+            self._run_cold()
+        moved = np.array(highs.getSolution().col_value[: 2 * controls])
+        step = moved[:controls] - moved[controls:]
+        return np.asarray(np.minimum(np.maximum(step, -moves.down), moves.up))
+
+    def _run_cold(self) -> None:
+        """Standing still is always feasible, so a failure is the fault of the old basis."""
+        self._highs.clearSolver()
+        self._highs.run()
+        if (status := self._highs.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+            raise NoSolutionError(f"HiGHS ended with {self._highs.modelStatusToString(status)}")

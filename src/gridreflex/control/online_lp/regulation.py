@@ -7,14 +7,14 @@ import numpy as np
 
 from gridreflex.control.online_lp.measurement import Measurement
 from gridreflex.control.online_lp.program import StepProgram
+from gridreflex.control.online_lp.voltage_model import VoltageModel
 from gridreflex.grid import BusKind, Islands, Network
-from gridreflex.grid.sensitivities import VoltageSensitivities
-from gridreflex.grid.tables import Bools, Ints
+from gridreflex.grid.tables import Bools, Floats, Ints
 
 # A bus is at a reactive limit within this much of it: three times the usual phasor error.
 _NEAR_SHARE, _NEAR_MVAR = 0.003, 0.05
 _HELPS = 0.02  # of the most that an injection anywhere does for the violated voltages
-_KEPT_PROGRAMS = 2
+_KEPT_PROGRAMS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,16 +37,16 @@ class Regulation:
         self._regulates[islands.reference] = True
         self._qmin_mvar = network.sum_by_bus(network.generators.qmin_mvar)
         self._qmax_mvar = network.sum_by_bus(network.generators.qmax_mvar)
-        self._models: dict[bytes, tuple[VoltageSensitivities, StepProgram]] = {}
+        self._voltages = VoltageModel(network, islands)
+        self._running = np.flatnonzero(network.active_generators)
+        self._models: dict[bytes, tuple[VoltageModel, StepProgram]] = {}
 
     def controls(
         self, measured: Measurement, confirmed_buses: Sequence[int] = ()
     ) -> VoltageControls:
         network, vm_pu = self._network, measured.vm_pu
-        q_mvar = network.sum_by_bus(measured.gen_q_mvar)
-        near_mvar = _NEAR_MVAR + _NEAR_SHARE * np.hypot(
-            network.sum_by_bus(measured.gen_p_mw), q_mvar
-        )
+        q_mvar = self._by_bus(measured.gen_q_mvar)
+        near_mvar = _NEAR_MVAR + _NEAR_SHARE * np.hypot(self._by_bus(measured.gen_p_mw), q_mvar)
         # A bus that is well beyond its stated limit has no limiter, and holds its voltage.
         at_max = np.abs(q_mvar - self._qmax_mvar) <= near_mvar
         at_min = np.abs(q_mvar - self._qmin_mvar) <= near_mvar
@@ -72,10 +72,14 @@ class Regulation:
             watched=watched,
         )
 
-    def _model(self, holds: Bools) -> tuple[VoltageSensitivities, StepProgram]:
+    def _by_bus(self, per_generator: Floats) -> Floats:
+        buses = self._network.generators.bus[self._running]
+        return np.asarray(np.bincount(buses, per_generator[self._running], len(self._regulates)))
+
+    def _model(self, holds: Bools) -> tuple[VoltageModel, StepProgram]:
         key = holds.tobytes()
         if (model := self._models.pop(key, None)) is None:
-            sensitivities = VoltageSensitivities(self._network, self._islands, holds)
+            sensitivities = self._voltages.holding(holds)
             model = sensitivities, StepProgram(sensitivities, len(sensitivities.held))
         self._models[key] = model
         if len(self._models) > _KEPT_PROGRAMS:
