@@ -1,7 +1,7 @@
 """The `simulator` node: a plant that plays the launch file's events and obeys the sink."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import Field
 
@@ -10,8 +10,11 @@ from gridreflex.simulation.balancing import FrequencyResponse, SlackBus
 from gridreflex.simulation.events import Event, ScriptedEvent, check_playable
 from gridreflex.simulation.plant import Plant
 from gridreflex.simulation.steady_state import SteadyStatePlant
+from gridreflex.simulation.thermal_plant import ThermalPlant
+from gridreflex.simulation.tripping import TripModel, draw_endurance
 from gridreflex_msgs import Action, Actuation, Disturbances, PlantEvent, Ratings, SetPoint, topics
 from gridreflex_msgs.machines import PLANT_MACHINES
+from gridreflex_msgs.thermal import PLANT_THERMAL
 
 if TYPE_CHECKING:
     from gridreflex.simulation.electromechanical.plant import ElectromechanicalPlant
@@ -38,6 +41,9 @@ class Simulator(Node):
         voltage_ramp_pu_per_s: float = Field(0.0003, gt=0)
         enforce_q_limits: bool = True
         solve_period_s: float = Field(0.1, ge=0, le=1)
+        line_trips: bool = True
+        trip_scale_c: float = Field(TripModel.trip_scale_c, ge=0.1)
+        overcurrent_pct: float = Field(TripModel.overcurrent_pct, gt=100)
 
     def start(self) -> None:
         self._agenda: list[tuple[float, Event | Action]] = []
@@ -63,6 +69,21 @@ class Simulator(Node):
         self._trips_asked: dict[str, int] = {}  # how many, by sender
         self.subscribe(topics.DISTURBANCES, self._on_disturbances, optional=True)
         self.timer(1 / self.frames_per_s, self._tick)
+        self._start_thermal()
+
+    def _start_thermal(self) -> None:
+        self._thermal: ThermalPlant | None = None
+        self._resources = self.resources if self.resource_keys else None
+        if self._resources and self.settings.mode == "electromechanical":
+            key = min(self.resource_keys)
+            raise InputError(f'grid.{key} needs mode = "steady_state"; remove one of them')
+        if self._resources:
+            self._thermal_states = self.publisher(PLANT_THERMAL)
+            self.timer(1.0, self._publish_thermal)
+
+    def _publish_thermal(self) -> None:
+        if self._thermal and not self._resuming:
+            self._thermal_states.publish(self._thermal.thermal_state())
 
     def open(self) -> None:
         dynamic = self.settings.mode == "electromechanical"
@@ -89,13 +110,17 @@ class Simulator(Node):
             damping_mw_per_hz=settings.damping_mw_per_hz,
             agc_mw_per_hz_s=settings.agc_mw_per_hz_s,
         )
-        return SteadyStatePlant(
-            self.network,
-            SlackBus(settings.agc_period_s) if settings.balancing == "slack" else response,
-            voltage_ramp_pu_per_s=settings.voltage_ramp_pu_per_s,
-            enforce_q_limits=settings.enforce_q_limits,
-            solve_period_s=settings.solve_period_s,
+        balancing = SlackBus(settings.agc_period_s) if settings.balancing == "slack" else response
+        options: dict[str, Any] = settings.model_dump(
+            include={"voltage_ramp_pu_per_s", "enforce_q_limits", "solve_period_s"}
         )
+        if self._resources is None:
+            return SteadyStatePlant(self.network, balancing, **options)
+        if settings.line_trips and "conductors" in self.resource_keys:
+            options["endurance"] = draw_endurance(self.rng, len(self.network.branches))
+            options["trips"] = TripModel(settings.trip_scale_c, settings.overcurrent_pct)
+        self._thermal = ThermalPlant(self.network, self._resources, balancing, **options)
+        return self._thermal
 
     def _on_actuation(self, actuation: Actuation) -> None:
         new = [point for point in actuation.set_points if point not in self._carried_out]

@@ -12,7 +12,6 @@ from gridreflex.simulation.units import Units
 
 _DROOP = 0.05
 _AGC_TIME_S = 10.0
-_SWING_STEP_S = 0.05
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,7 @@ class FrequencyResponse:
     governor_mw_per_hz: float | None = None  # 1 / R^f
     damping_mw_per_hz: float | None = None  # D^f
     agc_mw_per_hz_s: float | None = None  # K^a
+    step_s: float = 0.05  # of the integration
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class SlackBalancing(Balancing):
     def __init__(self, units: Units, solved: Network, model: SlackBus) -> None:
         super().__init__(units, solved)
         self._period_s = model.agc_period_s
-        self._nominal_mw = solved.generators.p_mw.clip(0)
+        self._nominal_mw = solved.generators.p_mw.clip(0) * (units.capacity_mw > 0)
 
     def observe(self, flow: PowerFlow, load_mw: Floats) -> None:
         self._demand_mw = self._by_island(flow.gen_p_mw)
@@ -124,7 +124,7 @@ class SwingBalancing(Balancing):
         self._inertia, self._governor, self._agc = (
             total * capacity_mw / total_mw for total in (inertia, governor, agc)
         )
-        self._damping_per_hz = damping / load_mw
+        self._damping_per_hz, self._step_s = damping / load_mw, model.step_s
         # Rotors supply what turbines do not, each in proportion to its inertia.
         self.slack_weights = capacity_mw
 
@@ -147,7 +147,7 @@ class SwingBalancing(Balancing):
 
     def run(self, from_s: float, to_s: float) -> None:
         units, islands = self._units, self._islands
-        steps = math.ceil((to_s - from_s) / _SWING_STEP_S - 1e-9) or 1
+        steps = math.ceil((to_s - from_s) / self._step_s - 1e-9) or 1
         step_s = (to_s - from_s) / steps
         inertia, reach_mw = self._by_island(self._inertia), units.ramp_mw_per_s * step_s
         # Exact for the governors' and loads' linear response, so that no inertia is too small.

@@ -6,7 +6,7 @@ import numpy as np
 
 from gridreflex.errors import InputError
 from gridreflex.grid import Element, ElementKind, Network, PowerFlow, PowerFlowSolver, islands
-from gridreflex.grid.tables import Complexes, Floats
+from gridreflex.grid.tables import Bools, Complexes, Floats
 from gridreflex.simulation.balancing import (
     Balancing,
     FrequencyResponse,
@@ -41,6 +41,7 @@ class SteadyStatePlant:
         voltage_ramp_pu_per_s: float = 0.0003,
         enforce_q_limits: bool = True,
         solve_period_s: float = 0.1,
+        balances: Bools | None = None,
     ) -> None:
         self.time_s = 0.0
         self._enforce_q_limits, self._solve_period_s = enforce_q_limits, solve_period_s
@@ -49,13 +50,14 @@ class SteadyStatePlant:
         flow = PowerFlowSolver(network, enforce_q_limits=enforce_q_limits).solve()
         self.network = network = flow.applied_to(network) if flow.converged else network
         self._solver: PowerFlowSolver | None = None
-        self._units = Units(network, voltage_ramp_pu_per_s)
+        self._units = Units(network, voltage_ramp_pu_per_s, balances)
         self._balancing: Balancing = (
             SlackBalancing(self._units, network, balancing)
             if isinstance(balancing, SlackBus)
             else SwingBalancing(self._units, network, balancing or FrequencyResponse())
         )
         self._shed_mw = np.zeros(len(network.buses))
+        self._load_factor = np.ones(len(network.buses))
         self._tripped_load_mw = 0.0
         self._energised = flow.energised
         self._voltage_pu: Complexes = network.buses.voltage_pu * flow.energised
@@ -121,7 +123,7 @@ class SteadyStatePlant:
 
     def _trip_on_command(self, element: Element) -> list[PlantEvent]:
         if element.kind == ElementKind.LOAD:
-            self._tripped_load_mw += max(float(self.network.buses.load_mw[element.row]), 0.0)
+            self._tripped_load_mw += max(float(self._demand_mw()[element.row]), 0.0)
         self.apply_event(Trip(element))
         name = self.network.name_of(element)
         return [self._event("protection_trip", f"{name} tripped on command", name)]
@@ -143,8 +145,11 @@ class SteadyStatePlant:
             collapsed=self._collapsed,
         )
 
+    def _demand_mw(self) -> Floats:
+        return np.asarray(self.network.buses.load_mw * self._load_factor)
+
     def _shed_in_force_mw(self) -> Floats:
-        return np.asarray(np.minimum(self._shed_mw, self.network.buses.load_mw.clip(0)))
+        return np.asarray(np.minimum(self._shed_mw, self._demand_mw().clip(0)))
 
     def _solve(self) -> PowerFlow | None:
         if self._collapsed:
@@ -156,7 +161,7 @@ class SteadyStatePlant:
             self._collapse("no generation is left")
             return None
         buses, balancing, shed_mw = self.network.buses, self._balancing, self._shed_in_force_mw()
-        kept = 1 - shed_mw / np.where(shed_mw > 0, buses.load_mw, 1.0)
+        kept = self._load_factor - shed_mw / np.where(shed_mw > 0, buses.load_mw, 1.0)
         load_mw, load_mvar = buses.load_mw * kept, buses.load_mvar * kept
         served_mw = balancing.served_mw(load_mw)
         flow = solver.solve(

@@ -3,13 +3,18 @@
 import numpy as np
 
 from gridreflex.grid import Network
-from gridreflex.grid.tables import Floats
+from gridreflex.grid.tables import Bools, Floats, Ints
 
 
 class Units:
-    """`dispatch_mw` is a unit's output at nominal frequency. It follows `target_mw`."""
+    """`dispatch_mw` is a unit's output at nominal frequency. It follows `target_mw`.
 
-    def __init__(self, solved: Network, voltage_ramp_pu_per_s: float) -> None:
+    Units outside `balances` have no `capacity_mw`, and so no inertia, governor or AGC.
+    """
+
+    def __init__(
+        self, solved: Network, voltage_ramp_pu_per_s: float, balances: Bools | None = None
+    ) -> None:
         generators = solved.generators
         self._bus = generators.bus
         self.ramp_mw_per_s = generators.ramp_mw_per_s
@@ -20,6 +25,8 @@ class Units:
         self._high_mw = np.maximum(generators.pmax_mw, generators.p_mw)
         unbounded_mw = np.maximum(generators.base_mva, generators.p_mw)
         self.capacity_mw = np.where(np.isinf(self._high_mw), unbounded_mw, self._high_mw).clip(0)
+        if balances is not None:
+            self.capacity_mw *= balances
         # A bus has one set-point, its last unit's, which must outlive that unit.
         rows = np.flatnonzero(solved.active_generators)
         last = np.zeros(len(solved.buses), np.int64)
@@ -38,6 +45,11 @@ class Units:
 
     def shift_targets(self, change_mw: Floats) -> None:
         self.target_mw = self.within_limits(self.target_mw + change_mw)
+
+    def confine(self, rows: Ints, low_mw: Floats, high_mw: Floats) -> None:
+        """Cut these units' outputs and targets at once to what their source of energy allows."""
+        for p_mw in (self.dispatch_mw, self.target_mw):
+            p_mw[rows] = np.minimum(np.maximum(p_mw[rows], low_mw), high_mw)
 
     def ramp(self, duration_s: float) -> None:
         self.dispatch_mw = _towards(

@@ -23,8 +23,8 @@ class Situation:
     state: GridState
     #: The valid estimates of the last second on the present topology, oldest first.
     recent: Sequence[GridState]
-    #: The model with the estimated topology, and the ratings and positions in force. The same
-    #: object until one of them changes.
+    #: The model with the estimated topology, the ratings and positions in force, and the wind
+    #: to be had. The same object until one of them changes.
     network: Network
     #: Confirmed by the detector.
     violations: Sequence[Detection]
@@ -60,6 +60,7 @@ class Controller(Commander):
     def _wire(self) -> None:
         super()._wire()
         self._model = self.network
+        self._farms = self.resources if "wind" in self.resource_keys else None
         self._recent: deque[GridState] = deque()
         self._slot: int | None = None  # of the last step begun
         self._served_slot: int | None = None  # for which the lease's last holder has commanded
@@ -115,6 +116,8 @@ class Controller(Commander):
         if self._step_began_s is not None or (slot == self._slot and not new_emergency):
             return
         self._slot, self._step_began_s, self.busy = slot, self.now_s, bool(findings.violations)
+        if self._farms:
+            self._model = self._farms.with_wind_at(self._model, state.time_s)
         actions = (point.action for point in actuation.set_points)
         situation = Situation(
             state=state,

@@ -13,6 +13,7 @@ from gridreflex.grid import Network, solve_power_flow
 from gridreflex.grid.limits import loading_mva
 from gridreflex.grid.machines import Machines
 from gridreflex.runtime.launch import Launch, Section
+from gridreflex.system.resources import ResourceSettings, with_new_units
 
 
 class UnratedBranches(Section):
@@ -20,7 +21,7 @@ class UnratedBranches(Section):
     min_mva: float = Field(1.0, gt=0)
 
 
-class GridSettings(Section):
+class GridSettings(ResourceSettings):
     case: str
     machines: str | None = None
     frequency_hz: Literal[50, 60] | None = None
@@ -41,7 +42,7 @@ def network_of(launch: Launch) -> Network:
             network = load_case(case if bundled else launch.resolve(case, "grid.case"))
         except InputError as error:
             raise InputError(f"{launch.where('grid.case')}: {error}") from error
-        launch.cache["network"] = _with_settings(network, settings, launch)
+        launch.cache["network"] = with_new_units(_with_settings(network, settings, launch), launch)
     cached: Network = launch.cache["network"]
     return cached
 

@@ -8,9 +8,11 @@ from pydantic import BaseModel
 from gridreflex.errors import InputError
 from gridreflex.grid import Network
 from gridreflex.grid.machines import Machines
+from gridreflex.grid.resources import Resources
 from gridreflex.runtime.inputs import Input
 from gridreflex.runtime.node import BaseNode
 from gridreflex.system.grid import machines_of, network_of
+from gridreflex.system.resources import resource_settings, resources_of
 from gridreflex_msgs import Alarm, Message, topics
 
 B = TypeVar("B", bound=BaseModel)
@@ -51,6 +53,16 @@ class Node(BaseNode):
     def machines(self) -> Machines:
         """The launch file's dynamic data. Raises InputError if it names none."""
         return machines_of(self._executor.launch)
+
+    @cached_property
+    def resources(self) -> Resources:
+        """The launch file's conductors, weather, storage, wind, phase shifters and profiles."""
+        return resources_of(self._executor.launch, self.network)
+
+    @property
+    def resource_keys(self) -> set[str]:
+        """Those of them that the launch file names."""
+        return resource_settings(self._executor.launch).model_fields_set
 
     def accepts(self, message: Message) -> str | None:
         return misfit(message, self.network) if message.rows else None

@@ -12,6 +12,8 @@ _ROUNDING = 1e-6
 
 #: The largest `damping_pu`: of an AVR's reference voltage, and of the reactance of a TCSC's line.
 MAX_DAMPING_PU = {ElementKind.GEN: 0.1, ElementKind.BRANCH: 0.5}
+#: The widest phase shift that any shifter may be set to.
+MAX_SHIFT_DEG = 30.0
 
 
 class RefusalError(Exception):
@@ -92,6 +94,15 @@ def _check_damping(action: Action, row: int, context: Context) -> None:
         raise RefusalError(f"{action.element} is out of service")
 
 
+def _check_shift(action: Action, row: int, context: Context) -> None:
+    state = context.state
+    if not state.branch_in_service[row]:
+        raise RefusalError(f"{action.element} is out of service")
+    if state.shift_deg is None or not math.isfinite(state.shift_deg[row]):
+        raise RefusalError(f"{action.element} reports no phase shift")
+    _within_or_nearer(action, state.shift_deg[row], -MAX_SHIFT_DEG, MAX_SHIFT_DEG, 0.0)
+
+
 @dataclass(frozen=True)
 class _Rule:
     kinds: tuple[ElementKind, ...]
@@ -104,6 +115,7 @@ _RULES = {
     "p_mw": _Rule((_GEN,), ("redispatch", "protection"), _check_power),
     "v_pu": _Rule((_GEN,), ("redispatch", "protection"), _check_voltage),
     "shed_mw": _Rule((_LOAD,), ("redispatch", "protection"), _check_shed),
+    "shift_deg": _Rule((_BRANCH,), ("redispatch",), _check_shift),
     "damping_pu": _Rule((_GEN, _BRANCH), ("damping",), _check_damping),
     "trip": _Rule((_BRANCH, _GEN, _LOAD), ("protection",), None),
 }

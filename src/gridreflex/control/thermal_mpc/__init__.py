@@ -1,0 +1,1 @@
+"""Temperature-based predictive control: Level 2 of Almassalkhi and Hiskens."""
