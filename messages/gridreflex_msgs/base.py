@@ -14,14 +14,16 @@ _WIRE_DTYPES = {
         np.dtype, ("?", "i1", "u1", "<i2", "<u2", "<i4", "<u4", "<i8", "<f4", "<f8", "<c8", "<c16")
     )
 }
+_WIRE_NAMES = {dtype: name for name, dtype in _WIRE_DTYPES.items()}
 _MAX_DIMENSIONS = 4
 
 
 def pack_array(array: NDArray[Any]) -> dict[str, Any]:
-    little = array.astype(array.dtype.newbyteorder("<"), copy=False)
-    if little.dtype.str not in _WIRE_DTYPES:
-        raise TypeError(f"arrays of {array.dtype} cannot be sent")
-    return {"dtype": little.dtype.str, "shape": little.shape, "data": little.tobytes()}
+    if array.dtype not in _WIRE_NAMES:
+        array = array.astype(array.dtype.newbyteorder("<"))
+        if array.dtype not in _WIRE_NAMES:
+            raise TypeError(f"arrays of {array.dtype} cannot be sent")
+    return {"dtype": _WIRE_NAMES[array.dtype], "shape": array.shape, "data": array.tobytes()}
 
 
 def is_packed_array(value: object) -> bool:
@@ -35,6 +37,8 @@ def unpack_array(packed: Any) -> NDArray[Any]:
     dtype, shape = _WIRE_DTYPES.get(str(packed["dtype"])), packed.get("shape")
     if dtype is None:
         raise ValueError(f"the dtype is none of {', '.join(_WIRE_DTYPES)}")
+    if shape == [len(packed["data"]) / dtype.itemsize]:  # the usual case, by the shortest path
+        return np.frombuffer(packed["data"], dtype)
     if not (
         isinstance(shape, list | tuple)
         and len(shape) <= _MAX_DIMENSIONS
@@ -45,14 +49,16 @@ def unpack_array(packed: Any) -> NDArray[Any]:
 
 
 def _array_of(dtype: type[np.generic], accepted_kinds: str) -> PlainValidator:
+    wanted = np.dtype(dtype)
+
     def validate(packed: Any) -> NDArray[Any]:
         array = unpack_array(packed)
-        if array.dtype.kind not in accepted_kinds:
-            raise ValueError(f"an array of {array.dtype} where {np.dtype(dtype)} is expected")
-        if array.dtype == dtype:
+        if array.dtype is wanted:
             return array
+        if array.dtype.kind not in accepted_kinds:
+            raise ValueError(f"an array of {array.dtype} where {wanted} is expected")
         with np.errstate(invalid="ignore"):  # a signalling NaN is still a NaN
-            return array.astype(dtype)
+            return array.astype(dtype, copy=False)
 
     return PlainValidator(validate)
 

@@ -74,43 +74,55 @@ def unpack(payload: bytes) -> dict[str, Any]:
 
 
 def encode(message: Message, header: Header) -> bytes:
-    body = dict(vars(message))
-    time_s = float(body.pop("time_s"))
-    kind = type(message).__name__
+    body = vars(message).copy()
+    source, generation, seq, origin_ns, sent_ns = header
     return pack(
-        {"v": WIRE_VERSION, "type": kind, **header._asdict(), "time_s": time_s, "body": body}
+        {
+            "v": WIRE_VERSION,
+            "type": type(message).__name__,
+            "source": source,
+            "generation": generation,
+            "seq": seq,
+            "origin_ns": origin_ns,
+            "sent_ns": sent_ns,
+            "time_s": float(body.pop("time_s")),
+            "body": body,
+        }
     )
 
 
 def open_envelope(payload: bytes) -> tuple[Header, dict[str, Any]]:
     """The header and the whole map, with the body not yet checked against a type."""
     envelope = unpack(payload)
-    get = envelope.get
+    get: Callable[..., Any] = envelope.get
     if get("v") != WIRE_VERSION:
         raise MalformedMessageError(
             f"wire version {get('v')!r:.20}, where {WIRE_VERSION} is spoken"
         )
-    source, time_s = get("source"), get("time_s")
-    numbers = get("generation"), get("seq"), get("origin_ns", 0), get("sent_ns", 0)
+    source, generation, seq, time_s = get("source"), get("generation"), get("seq"), get("time_s")
+    origin_ns, sent_ns = get("origin_ns", 0), get("sent_ns", 0)
     if not (
-        isinstance(source, str)
-        and all(type(number) is int and 0 <= number < 2**63 for number in numbers)
-        and isinstance(time_s, int | float)
-        and math.isfinite(time_s)
-        and isinstance(get("body"), dict)
+        type(source) is str
+        and type(generation) is type(seq) is type(origin_ns) is type(sent_ns) is int
+        and 0 <= generation | seq | origin_ns | sent_ns < 2**63
+        and type(time_s) in (float, int)
+        and -math.inf < time_s < math.inf
+        and type(get("body")) is dict
     ):
         raise MalformedMessageError(
             "source, generation, seq, time_s or body is missing or mistyped"
         )
-    return Header(source, *numbers), envelope  # type: ignore[arg-type]
+    return Header(source, generation, seq, origin_ns, sent_ns), envelope
 
 
-_adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
+@cache
+def _validator(kind: Any) -> Callable[[Any], Any]:
+    return TypeAdapter(kind).validator.validate_python
 
 
-def prepare(kind: type[Message]) -> None:
+def prepare(kind: type) -> None:
     """Build the type's validator now, so that its first message does not wait for that."""
-    _adapter(kind)
+    _validator(kind)
 
 
 def read_body(envelope: dict[str, Any], kind: type[M]) -> M:
@@ -119,7 +131,7 @@ def read_body(envelope: dict[str, Any], kind: type[M]) -> M:
         raise MalformedMessageError(f"a {envelope.get('type')!r:.40}, not a {kind.__name__}")
     fields = {**envelope["body"], "time_s": envelope["time_s"]}
     try:
-        message: M = _adapter(kind).validate_python(fields)
+        message: M = _validator(kind)(fields)
     except ValidationError as error:
         first = error.errors(include_input=False)[0]
         where = ".".join(map(str, first["loc"]))

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from gridreflex.runtime.node import NodeSettings
     from gridreflex.system.commander import Commander
     from gridreflex.system.controller import Controller, Proposal, Situation
+    from gridreflex.system.injection import Injector
     from gridreflex.system.node import Node
     from gridreflex.system.simulate import simulate
 
@@ -21,6 +22,7 @@ _HOMES = {
     "Client": "runtime.client",
     "Commander": "system.commander",
     "Controller": "system.controller",
+    "Injector": "system.injection",
     "Node": "system.node",
     "NodeSettings": "runtime.node",
     "Proposal": "system.controller",
@@ -33,6 +35,7 @@ __all__ = [
     "Client",
     "Commander",
     "Controller",
+    "Injector",
     "InputError",
     "NoSolutionError",
     "Node",

@@ -22,6 +22,7 @@ _COMMANDS = {
     "keys": "keys:keys",
     "inject": "inject:inject",
     "report": "report:report",
+    "export": "report:export",
     "decode": "decode:decode",
     "map": "map:draft_map",
     "modes": "modes:modes",

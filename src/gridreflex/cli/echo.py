@@ -9,9 +9,10 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from gridreflex.cli.output import plain, printable
+from gridreflex.cli.output import printable
 from gridreflex.cli.running import KeyOption, RunOption, ViaOption
 from gridreflex.runtime.client import connect
+from gridreflex.system.plain import plain
 from gridreflex_msgs import codec
 from gridreflex_msgs.base import is_packed_array, unpack_array
 

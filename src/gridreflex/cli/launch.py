@@ -1,6 +1,5 @@
 """`gridreflex launch`"""
 
-import math
 import time
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,15 +8,14 @@ import typer
 
 from gridreflex.cli.narrator import Narrator, print_summary
 from gridreflex.cli.output import JsonFlag, print_json, print_table
-from gridreflex.cli.running import SetOption, WithoutOption
+from gridreflex.cli.running import SetOption, WithoutOption, parse_speed
 from gridreflex.errors import InputError, NoSolutionError
+from gridreflex.runtime.launch import Launch
 from gridreflex.runtime.places import running_systems
 from gridreflex.runtime.supervisor import Assignment, Supervisor
 from gridreflex.system.deployment import case_digest, check_launch, choose_host, keyring_for
 from gridreflex.system.launch_file import bundled, load_launch, parse_assignments
 from gridreflex.system.results import prepare_folder, write_results
-
-_MAX_SPEED = 1000
 
 
 def launch(
@@ -33,15 +31,20 @@ def launch(
     host: Annotated[
         str | None, typer.Option(metavar="NAME", help="Which of [hosts] this is.")
     ] = None,
+    console: Annotated[
+        bool, typer.Option("--console", help="Also serve the live web page.")
+    ] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Run a topology. With no argument, list the bundled ones."""
     if source is None:
         _list_bundled(as_json)
         return
-    pace = _parse_speed(speed)
+    pace = parse_speed(speed)
     plan = load_launch(source, parse_assignments(assignments or ()), without or ())
     host = choose_host(plan, host)
+    if console:
+        plan = _with_console(plan, host)
     wirings = check_launch(plan, host, lockstep=pace is None)
     keyring, keys_folder = keyring_for(plan, host)
     folder = _claim(out, "-".join(filter(None, [plan.name, host])))
@@ -70,16 +73,16 @@ def _list_bundled(as_json: bool) -> None:
         print_table(["name", "what it shows"], rows)
 
 
-def _parse_speed(text: str) -> float | None:
-    if text.lower() == "max":
-        return None
-    try:
-        speed = float(text)
-    except ValueError:
-        speed = math.nan
-    if not 0 < speed <= _MAX_SPEED:
-        raise InputError(f"--speed {text}: give max, or a number above 0 and up to {_MAX_SPEED}")
-    return speed
+def _with_console(plan: Launch, host: str | None) -> Launch:
+    if any(spec.type == "console" and spec.host == host for spec in plan.nodes.values()):
+        return plan
+    name = f"console-{host}"[:40] if len(plan.hosts) > 1 else "console"
+    if name in plan.nodes:
+        raise InputError(
+            f"{plan.where(f'nodes.{name}')}: --console needs this name; rename the node"
+        )
+    spec = plan.node_spec(name, {"type": "console", "host": host}, len(plan.nodes))
+    return plan.model_copy(update={"nodes": plan.nodes | {name: spec}})
 
 
 def _claim(out: Path | None, name: str) -> Path:

@@ -14,6 +14,7 @@ from gridreflex.runtime.executor import Packet
 from gridreflex.runtime.launch import Launch
 from gridreflex.runtime.supervisor import Supervisor
 from gridreflex.system.score import Score
+from gridreflex.system.story import clock, some
 
 _LIVE_S, _LOGGED_S = 0.2, 10.0  # between lines of progress on a terminal, and elsewhere
 _MAX_UNWRITTEN = 10_000
@@ -51,7 +52,7 @@ class Narrator:
             self._texts.put(("\r\x1b[K" if self._live else "") + printable(line) + end)
 
     def _tell(self, time_s: float, label: str, sentence: str) -> None:
-        self._show(f"{_clock(time_s):>12}  {label:<8} {sentence}")
+        self._show(f"{clock(time_s):>12}  {label:<8} {sentence}")
 
     @property
     def time_s(self) -> float | None:
@@ -68,6 +69,8 @@ class Narrator:
                 f"{self._launch.name}: {len(supervisor.children)} processes are running ({names})"
             )
             self._show(f"writing to {folder}")
+            for note in sorted(folder.glob("*.url")):
+                self._show(f"{note.stem}: {note.read_text().strip()}")
         missing = supervisor.hosts.missing()
         due = time.monotonic() - self._shown >= (_LIVE_S if self._live else _LOGGED_S)
         if due and (self._live or supervisor.begun or missing):
@@ -91,13 +94,6 @@ class Narrator:
         )
 
 
-def _clock(time_s: float) -> str:
-    """Real PMUs stamp their frames in UTC; a simulated plant counts from zero."""
-    if 1e8 < time_s < 1e11:
-        return time.strftime("%H:%M:%S", time.gmtime(time_s)) + f".{int(time_s % 1 * 1000):03d}"
-    return f"{time_s:.2f} s"
-
-
 def print_summary(summary: dict[str, Any], folder: Path) -> None:
     frames, commands, latency = summary["frames"], summary["commands"], summary["latency_ms"]
     left = [f"{item['kind']} of {item['element']}" for item in summary["violations_at_end"]]
@@ -106,8 +102,8 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
     rows = {
         "outcome": summary["outcome"] or "none: no measurements were judged",
         "ended because": summary["ended"],
-        "cleared at": cleared_at_s is not None and _clock(cleared_at_s),
-        "violations left": ", ".join(left[:6]) + (f" and {len(left) - 6} more" if left[6:] else ""),
+        "cleared at": cleared_at_s is not None and clock(cleared_at_s),
+        "violations left": some(left),
         "redispatched": f"{summary['redispatched_mw']:.1f} MW",
         "load shed": f"{summary['load_shed_mw']:.1f} MW",
         "protection trips": ", ".join(trips),

@@ -1,30 +1,15 @@
 """How commands print: a table for people, or one JSON document for scripts."""
 
 import json
-import math
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
+from gridreflex.system.plain import plain
+
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document instead.")]
-
-
-def plain(value: Any) -> Any:
-    """Convert to strict JSON types: NaN and infinity become null, complex becomes [re, im]."""
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, complex):
-        return [plain(value.real), plain(value.imag)]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return value
 
 
 def print_json(document: Any) -> None:

@@ -1,9 +1,14 @@
 """Options of the commands that talk to a running system, or that change a launch file's keys."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from gridreflex.errors import InputError
+
+_MAX_SPEED = 1000
 
 RunOption = Annotated[
     Path | None,
@@ -29,3 +34,15 @@ WithoutOption = Annotated[
     list[str] | None,
     typer.Option("--without", metavar="NODE", help="Leave out a node, by name or type."),
 ]
+
+
+def parse_speed(text: str) -> float | None:
+    if text.lower() == "max":
+        return None
+    try:
+        speed = float(text)
+    except ValueError:
+        speed = math.nan
+    if not 0 < speed <= _MAX_SPEED:
+        raise InputError(f"--speed {text}: give max, or a number above 0 and up to {_MAX_SPEED}")
+    return speed

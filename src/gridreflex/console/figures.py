@@ -109,7 +109,9 @@ def diagram(network: Network, values: dict[str, dict[str, Any]], height: int) ->
         line_width=0.5,
         source=bus_source,
     )
-    if len(x) <= _LABELLED_BUSES:
+    if len(x) > _LABELLED_BUSES:
+        dots.level = "underlay"  # or a crowd of them would hide an overloaded branch
+    else:
         plot.text(
             "x",
             "y",

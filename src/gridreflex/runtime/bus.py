@@ -86,7 +86,7 @@ class Outlet:
     def send(self, packet: Packet) -> None:
         topic = packet.topic
         self.socket.send(topic.encode(), zmq.SNDMORE)
-        self.socket.send(packet.payload, copy=False)
+        self.socket.send(packet.payload, copy=len(packet.payload) < zmq.COPY_THRESHOLD)
         if (delivery := self.topics[topic]) == Delivery.LATEST:
             return
         log = self._logs.setdefault(topic, deque())

@@ -16,6 +16,10 @@ Socket = zmq.Socket[bytes]
 #: A job that yields whenever it has to wait, and is resumed after each turn of the loop.
 Task = Generator[None, None, Any]
 
+# Plain integers and the bare method: pyzmq's enums and wrappers cost a tenth of a hop.
+_EVENTS, _RCVMORE, _POLLIN = int(zmq.EVENTS), int(zmq.RCVMORE), int(zmq.POLLIN)
+_option: Callable[[Socket, int], Any] = zmq.backend.Socket.get
+
 
 class Loop:
     def __init__(self) -> None:
@@ -33,7 +37,7 @@ class Loop:
             self._callbacks.pop(source, None)
         else:
             self._callbacks[source] = callback
-        self._items = [(item, int(zmq.POLLIN)) for item in self._callbacks]
+        self._items = [(item, _POLLIN) for item in self._callbacks]
 
     def post(self, callback: Callback) -> None:
         """Safe from other threads and from signal handlers."""
@@ -60,8 +64,11 @@ class Loop:
 def waiting(socket: Socket, most: int = 512) -> list[list[bytes]]:
     """The messages that have arrived. A flood cannot keep the caller here."""
     messages: list[list[bytes]] = []
-    while len(messages) < most and socket.get(zmq.EVENTS) & 1:  # type: ignore[operator]
-        messages.append(socket.recv_multipart())
+    while len(messages) < most and _option(socket, _EVENTS) & _POLLIN:
+        frames = [socket.recv()]
+        while _option(socket, _RCVMORE):
+            frames.append(socket.recv())
+        messages.append(frames)
     return messages
 
 

@@ -68,7 +68,7 @@ class Recorder:
             with self._path.open("wb") as file:
                 writer = Writer(file)
                 writer.start(library="gridreflex")
-                launch = json.dumps(self._launch.model_dump(exclude={"origins"}))
+                launch = json.dumps(self._launch.model_dump())
                 writer.add_metadata(_METADATA, {"version": str(FORMAT_VERSION), "launch": launch})
                 self._copy(writer)
                 writer.finish()  # type: ignore[no-untyped-call]
