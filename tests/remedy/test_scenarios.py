@@ -11,7 +11,7 @@ def test_rts96_stays_insecure_without_a_controller():
 
 
 def test_rts96_is_rescued(tmp_path):
-    summary = simulate("rts96-emergency", {"run.duration_s": 200}, out=tmp_path).summary
+    summary = simulate("rts96-emergency", out=tmp_path).summary
     assert summary["outcome"] == "secure"
     assert summary["commands"]["refused"] == 0
     assert 41.5 < summary["load_shed_mw"] < 48  # the least with no margin is 41.6 MW
@@ -19,7 +19,10 @@ def test_rts96_is_rescued(tmp_path):
 
 
 def test_stalled_redispatch_escalates_and_gets_the_lease_back():
-    run = simulate("rts96-escalation", {"run.duration_s": 190}, record=["control/acks"])
+    def is_back(messages):
+        return any(item.cause == "de-escalation" for item in messages["control/handovers"])
+
+    run = simulate("rts96-escalation", record=["control/acks", "control/handovers"], until=is_back)
     summary = run.summary
     assert summary["outcome"] == "secure"
     assert summary["commands"]["refused"] == 0
