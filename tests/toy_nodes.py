@@ -44,12 +44,17 @@ class Listener(Node):
         self.stream = self.subscribe(STREAM)
 
     def status(self):
-        return {"values": self.values}
+        return {"values": self.values, "by_number": {5: 1.01}}
 
 
 class Doomed(Counter):
     def tick(self):
         raise RuntimeError("out of luck")
+
+
+class Chatty(Node):
+    def start(self):
+        print("hello")
 
 
 class Stillborn(Node):

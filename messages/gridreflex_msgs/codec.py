@@ -53,19 +53,23 @@ def pack(value: object) -> bytes:
     return packed
 
 
+def _unpack(payload: bytes, items: int) -> object:
+    return msgpack.unpackb(payload, max_array_len=items, max_ext_len=0, strict_map_key=False)
+
+
 def unpack(payload: bytes) -> dict[str, Any]:
     """Any msgpack map. Memory stays proportional to the payload, whatever sizes it declares."""
     if len(payload) > MAX_MESSAGE_BYTES:
         raise MalformedMessageError(f"over the limit of {MAX_MESSAGE_BYTES} bytes")
     try:
         try:
-            document = msgpack.unpackb(payload, max_array_len=_FEW_ITEMS, max_ext_len=0)
+            document = _unpack(payload, _FEW_ITEMS)
         except ValueError:
             # A list is allocated at its declared length, so first see that the items are there.
             scanner = msgpack.Unpacker(max_buffer_size=len(payload) + 1)
             scanner.feed(payload)
             scanner.skip()
-            document = msgpack.unpackb(payload, max_array_len=_MAX_ITEMS, max_ext_len=0)
+            document = _unpack(payload, _MAX_ITEMS)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise MalformedMessageError(f"not msgpack: {error or type(error).__name__}") from None
     if not isinstance(document, dict):
@@ -76,6 +80,8 @@ def unpack(payload: bytes) -> dict[str, Any]:
 def encode(message: Message, header: Header) -> bytes:
     body = vars(message).copy()
     source, generation, seq, origin_ns, sent_ns = header
+    if not math.isfinite(time_s := float(body.pop("time_s"))):
+        raise ValueError(f"a {type(message).__name__} cannot be sent with time_s = {time_s}")
     return pack(
         {
             "v": WIRE_VERSION,
@@ -85,7 +91,7 @@ def encode(message: Message, header: Header) -> bytes:
             "seq": seq,
             "origin_ns": origin_ns,
             "sent_ns": sent_ns,
-            "time_s": float(body.pop("time_s")),
+            "time_s": time_s,
             "body": body,
         }
     )
@@ -115,9 +121,9 @@ def open_envelope(payload: bytes) -> tuple[Header, dict[str, Any]]:
     return Header(source, generation, seq, origin_ns, sent_ns), envelope
 
 
-@cache
-def _validator(kind: Any) -> Callable[[Any], Any]:
-    return TypeAdapter(kind).validator.validate_python
+_validator: Callable[[Any], Callable[[Any], Any]] = cache(
+    lambda kind: TypeAdapter(kind).validator.validate_python
+)
 
 
 def prepare(kind: type) -> None:

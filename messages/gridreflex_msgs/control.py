@@ -1,13 +1,14 @@
 """Between controllers, the actuator sink and the plant."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import FiniteFloat
+from pydantic import Field, FiniteFloat
 
 from gridreflex_msgs.base import Message
 
 Group = Literal["redispatch", "protection", "damping"]
+_Count = Annotated[int, Field(ge=0, lt=2**63)]
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,8 @@ class Command(Message):
     """A controller's proposal. Epoch 0 marks a shadow's, which is recorded and moves nothing."""
 
     group: Group
-    epoch: int
-    id: int  # rises with every command of the sender
+    epoch: _Count
+    id: _Count  # rises with every command of the sender
     expires_at_s: FiniteFloat  # in measurement time
     actions: tuple[Action, ...]
     reason: str = ""

@@ -34,13 +34,16 @@ class Topic(Generic[M]):
     role: Role = Role.CONTROL
     per_frame: bool = False  # one message is expected for every PMU frame
     redundant: bool = False  # its sources are copies of each other: the first valid one is taken
+    sole: bool = False  # a second publisher would be a mistake
     truth: bool = False  # closed to all but the plant's instruments and the scoring
 
 
 _LATEST, _LATCHED, _RELIABLE = Delivery
 _MEASURE, _ACTUATE = Role.MEASURE, Role.ACTUATE
 
-PLANT = Topic("plant/state", measurements.PlantState, _LATEST, _MEASURE, per_frame=True, truth=True)
+PLANT = Topic(
+    "plant/state", measurements.PlantState, _LATEST, _MEASURE, per_frame=True, sole=True, truth=True
+)
 PLANT_EVENTS = Topic("plant/events", events.PlantEvent, _RELIABLE, _MEASURE, truth=True)
 DISTURBANCES = Topic("plant/disturbances", events.Disturbances, _LATCHED, Role.ADMINISTER)
 RATINGS = Topic("grid/ratings", measurements.Ratings, _LATCHED, _MEASURE)
@@ -55,7 +58,7 @@ ALARMS = Topic("alarms", events.Alarm, _RELIABLE, Role.OBSERVE)
 BIDS = Topic("control/bids", control.Bid)
 COMMANDS = Topic("control/commands", control.Command, _RELIABLE)
 ACKS = Topic("control/acks", control.Ack, _RELIABLE, _ACTUATE)
-AUTHORITY = Topic("control/authority", control.Authority, _LATCHED, _ACTUATE)
+AUTHORITY = Topic("control/authority", control.Authority, _LATCHED, _ACTUATE, sole=True)
 HANDOVERS = Topic("control/handovers", control.Handover, _RELIABLE, _ACTUATE)
 ACTUATION = Topic("plant/actuation", control.Actuation, _LATCHED, _ACTUATE)
 

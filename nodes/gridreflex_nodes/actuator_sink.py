@@ -11,11 +11,12 @@ from gridreflex.control.authority.gate import Gate, MeasurementClock, Rules
 from gridreflex.control.authority.leases import LeaseTable
 from gridreflex.links.modbus.output import ModbusOutput
 from gridreflex.links.modbus.settings import OutputSettings
-from gridreflex.system.journal import CommandEntry, Entry, GrantEntry, Journal
+from gridreflex.system.journal import CommandEntry, Entry, GrantEntry, Journal, checkpoint
 from gridreflex_msgs import Ack, Action, Actuation, Authority, Bid, Command, Handover, Lease, topics
 
 _REVIEW_S = 0.05
 _STANDBY_WAIT_S = 3.0  # for the first choice to turn up, at the start
+_MAX_REASON = 2000  # characters
 _MAX_WAITING = 64  # commands, behind the one that a device is taking
 
 Status = Literal["applied", "dry_run", "refused", "duplicate"]
@@ -79,7 +80,10 @@ class ActuatorSink(Node):
         unsettled: CommandEntry | None = None
         for entry in journal.recover():
             if isinstance(entry, GrantEntry):
-                self.leases.recover(Lease(entry.group, entry.holder, entry.epoch))
+                last_s = self.leases.lease(entry.group).last_command_s
+                self.leases.recover(Lease(entry.group, entry.holder, entry.epoch, last_s))
+            elif self.dry_run:
+                continue  # set-points from an earlier, live run must not reach the plant now
             elif entry.status == "writing":
                 if unsettled:
                     self.put_in_force(unsettled)
@@ -89,6 +93,8 @@ class ActuatorSink(Node):
                     self.put_in_force(unsettled)
                 unsettled = None
                 self.put_in_force(entry)
+            elif entry.status == "carried":
+                self.gate.put_in_force(entry.group, entry.actions, entry.time_s, entry.serial)
         if unsettled:  # the device may have taken it, so its trips must not come again
             self.put_in_force(unsettled)
 
@@ -116,6 +122,10 @@ class ActuatorSink(Node):
         self.review()
 
     def review(self) -> None:
+        if self.journal and self.journal.is_long and not self.writing:
+            self.journal.begin_anew(
+                checkpoint(self.leases.leases, self.gate.set_points, self.time_s)
+            )
         for grant in self.leases.review(self.now_s):
             group, new, epoch = grant.lease.group, grant.lease.holder, grant.lease.epoch
             common: dict[str, Any] = {"time_s": self.time_s, "group": group, "epoch": epoch}
@@ -219,7 +229,7 @@ class ActuatorSink(Node):
                 self.output.check(actions)
         except RefusalError as refusal:
             return "refused", (), str(refusal)
-        return "dry_run" if self.dry_run else "applied", actions, command.reason
+        return "dry_run" if self.dry_run else "applied", actions, command.reason[:_MAX_REASON]
 
     def record(self, entry: Entry) -> bool:
         """What cannot be journalled is not done. The disk is waited for on the second thread."""

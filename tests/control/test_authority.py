@@ -87,6 +87,15 @@ def test_a_pause_of_the_sink_or_of_a_shared_input_moves_no_lease():
     assert auction.run(0.6) == "spare"
 
 
+def test_only_a_process_of_the_same_name_can_swap_itself_in():
+    auction = Auction(**{"main#1": {}})
+    auction.run(1)
+    auction.bid("@robot.client#1", replaces="main#1")
+    assert auction.run(1) == "main#1"
+    auction.bid("main#2", replaces="main#1")
+    assert auction.run(0.1) == "main#2"
+
+
 def test_escalation_lasts_as_long_as_the_emergency():
     auction = Auction(main={}, strong={"escalation": True, "busy": True})
     assert auction.run(1) == "main"

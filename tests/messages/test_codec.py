@@ -93,8 +93,9 @@ def test_unknown_fields_are_ignored():
         (changed(COMMAND, time_s=float("nan")), "mistyped"),
         (changed(COMMAND, {"expires_at_s": float("inf")}), "expires_at_s"),
         (changed(COMMAND, {"group": "other"}), "group"),
+        (changed(COMMAND, {"id": "9" * 25}), "id"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_malformed_messages_name_their_fault(payload, cause):
     with pytest.raises(MalformedMessageError, match=cause):

@@ -8,7 +8,7 @@ import zmq
 from gridreflex.runtime.bus import MAX_BACKLOG, Link, Outlet, Peer, Reader
 from gridreflex.runtime.executor import Packet
 from gridreflex.runtime.loop import Loop
-from gridreflex_msgs import Header, encode
+from gridreflex_msgs import Header, codec, encode
 from live import wait_for
 from toy_nodes import Count
 
@@ -125,10 +125,20 @@ def test_malformed_and_forged_messages_are_counted_and_dropped(bench):
     assert len(bench.malformed) == 3
 
 
+def test_a_reliable_message_that_will_not_open_blocks_nothing(bench):
+    got = bench.join()
+    bench.seqs["reliable"] = 1
+    bench.outlet.send(Packet("reliable", 1, b"\xc1"))
+    bench.send("reliable", 2)
+    bench.run_until(lambda: 3 in got["reliable"])
+    assert (got["reliable"], len(bench.malformed)) == ([2, 3], 1)
+
+
 def test_rubbish_sent_up_does_not_upset_the_publisher(bench):
     stray = bench.far.context.socket(zmq.XSUB)
     stray.connect(bench.peer.endpoint)
-    for rubbish in b"\xc1", b"\x80", b"\x81\xa4have\x01":
+    negative = codec.pack({"reply_to": "~a~", "reader": "a", "have": {"reliable": -1}})
+    for rubbish in b"\xc1", b"\x80", b"\x81\xa4have\x01", negative:
         stray.send(rubbish)
     got = bench.join()
     bench.send("reliable")

@@ -9,7 +9,7 @@ import pytest
 
 import gridreflex
 from live import Live, is_running, recorded, wait_for
-from toy_nodes import COUNTS
+from toy_nodes import COUNTS, STREAM
 
 PAIR = """
 [nodes.counter]
@@ -82,6 +82,16 @@ def test_a_node_that_keeps_crashing_ends_the_run_with_its_error(pair):
         summary = live.summary(code=1)
     assert summary["nodes"][0]["restarts"] == 2
     assert "error: counter failed for good: RuntimeError: out of luck" in live.terminal
+
+
+def test_the_run_outlives_a_node_that_nobody_needs(pair):
+    with pair("--set", "nodes.extra.type=toy_nodes:Doomed", "--set", "run.max_restarts=0") as live:
+        live.wait_for_text("node_failed extra")
+        counts, stream = live.client.listen(COUNTS), live.client.listen(STREAM)
+        values = [(next(counts).value, next(stream).value) for _ in range(5)]
+        assert values[-1] == (values[0][0] + 4, values[0][1] + 4)
+        live.process.terminate()
+        assert "SIGTERM" in live.summary(code=1)["ended"]
 
 
 def test_a_node_that_cannot_start_stops_the_launch(pair):

@@ -18,7 +18,7 @@ LONE = "--without", "estimator2", "--without", "detector2"
 
 def clear(live):
     """Wait until the detector has seen the overloads come and go, and end the run."""
-    live.wait_for_text("overload of branch")
+    live.wait_for_text("within all its limits")
     next(
         found
         for found in live.client.listen(topics.FINDINGS)
@@ -94,6 +94,21 @@ def test_a_standby_takes_over_from_the_dead_and_from_the_frozen(tmp_path):
         ("standby", "controller", "silent"),
     ]
     assert audit(journal_of(tmp_path)) == summary["commands"]["applied"]
+
+
+def test_a_step_that_never_ends_is_reported_and_ended(tmp_path):
+    hung = (
+        "controller.type=toy_nodes:NeverFinishes",
+        "controller.period_s=0.2",
+        "controller.max_step_s=3",
+    )
+    with Live(
+        tmp_path, "ieee118-overload", *BRISK, *(w for x in hung for w in ("--set", x))
+    ) as live:
+        live.wait_for_text("controller: slow_step")
+        live.wait_for_text(
+            "node_down controller: TimeoutError: a step has taken more than max_step_s"
+        )
 
 
 def test_either_of_a_pair_is_enough(tmp_path):

@@ -76,8 +76,24 @@ def test_a_sink_recovers_epochs_and_set_points_and_repeats_no_trip(tmp_path):
     assert [entry["epoch"] for entry in journal_of(tmp_path)] == [1, 1, 2, 2]
 
 
+def test_a_long_journal_is_set_aside_and_what_stands_is_carried_over(tmp_path, monkeypatch):
+    journal = str(tmp_path / "sink.journal.jsonl")
+    monkeypatch.setattr("gridreflex.system.journal._LONG_BYTES", 400)
+    first = run_tripper(tmp_path / "a", journal=journal)
+    assert '"applied"' in (tmp_path / "sink.journal.jsonl.1").read_text()
+    assert {entry.get("status") or entry["cause"] for entry in journal_of(tmp_path)} == {"carried"}
+    second = run_tripper(tmp_path / "b", journal=journal)
+    points = [
+        run.messages[topics.ACTUATION.name][at].set_points for run, at in ((first, -1), (second, 0))
+    ]
+    assert points[0] == points[1]
+    assert second.nodes["sink"].leases.lease("protection").epoch == 2
+
+
 def test_a_dry_run_is_checked_and_journalled_but_moves_nothing(tmp_path):
-    summary = run_tripper(tmp_path, dry_run=True).summary
+    journal = str(tmp_path / "sink.journal.jsonl")
+    run_tripper(tmp_path / "live", journal=journal)
+    summary = run_tripper(tmp_path, journal=journal, dry_run=True).summary
     assert (summary["commands"]["dry_run"], summary["commands"]["applied"]) == (1, 0)
     assert (summary["events"], summary["load_shed_mw"]) == ([], 0)
     assert journal_of(tmp_path)[-1]["status"] == "dry_run"

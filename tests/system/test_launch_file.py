@@ -53,6 +53,10 @@ def test_bundled_scenarios_are_valid_and_described(name):
         ("[nodes.sink.remap]\n'grid/state' = 'plant/state'", "holds the plant's true state"),
         ("[[events]]\nat_s = 1\ntrip = 'branch:1-9'", "events.1: unknown element 'branch:1-9'"),
         ("[[events]]\nat_s = 1\ntirp = 'branch:1-2'", "events.1.tirp: unknown key"),
+        ("[nodes.x]\ntype = 'actuator_sink'", "sink publishes control/authority too"),
+        ("[nodes.sink]\nstandby = true", "nodes.sink.standby: it has no twin"),
+        ("[hosts]\na = 'localhost'\nb = 'localhost'", "hosts.b: it has the address and port of a"),
+        ("seed = 99999999999999999999999", "run.seed: "),
         ("seed = ", "not valid TOML"),
     ],
 )
@@ -81,7 +85,9 @@ def test_the_command_gives_one_line_and_exit_2(tmp_path, cli):
 
 
 def test_check_prints_the_wiring(cli):
-    report = json.loads(cli("check", "ieee118-overload", "--json").stdout)
+    report = json.loads(
+        cli("check", "ieee118-overload", "--set", "nodes.x.type=toy_nodes:Chatty", "--json").stdout
+    )
     state = next(topic for topic in report["topics"] if topic["name"] == "grid/state")
     assert state["publishers"] == ["estimator"]
     assert state["subscribers"] == ["detector", "controller", "sink"]
@@ -99,6 +105,18 @@ def test_includes_merge_and_paths_stay_relative_to_their_own_file(tmp_path):
     assert (launch.run.duration_s, launch.run.seed) == (1, 4)
     events = simulate(tmp_path / "top.toml").summary["events"]
     assert [event["element"] for event in events] == ["branch:5-6", "branch:3-6"]
+
+
+def test_a_run_keeps_the_case_that_it_began_with_and_the_users_own_files(tmp_path):
+    write(tmp_path / "logs" / "mine.txt", "notes")
+    path = write(tmp_path / "mine.toml", LOOP)
+    simulate(path, out=tmp_path)
+    assert (tmp_path / "logs" / "mine.txt").exists()
+    before = (tmp_path / "final.m").read_text()
+    simulate(path, {"grid.case": str(tmp_path / "final.m")}, out=tmp_path)
+    assert [(tmp_path / place / "final.m").read_text() for place in ("earlier-1", "run-case")] == [
+        before
+    ] * 2
 
 
 def test_an_include_circle_and_a_later_version_are_refused(tmp_path):

@@ -20,7 +20,7 @@ def compare(
     as_json: JsonFlag = False,
 ) -> None:
     """Set each shadow controller's proposals beside the active one's, step by step."""
-    steps = compare_shadows((folder or find_running(None).out_dir) / "run.mcap")
+    steps = compare_shadows(folder or find_running(None).out_dir)
     if as_json:
         print_json({"steps": [vars(step) for step in steps]})
     elif not steps:

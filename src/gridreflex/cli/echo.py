@@ -33,7 +33,7 @@ def echo(
 ) -> None:
     """Print a topic's messages until the system ends."""
     with connect(run, host=via, key=key) as client, contextlib.suppress(KeyboardInterrupt):
-        for message in itertools.islice(_opened(client._listen([topic])), count):
+        for message in itertools.islice(_opened(client._listen(topic)), count):
             if as_json:
                 print(json.dumps(plain(message), default=repr), flush=True)
             else:
@@ -44,8 +44,8 @@ def echo(
                 print(printable(line), flush=True)
 
 
-def _opened(packets: Iterator[tuple[str, bytes]]) -> Iterator[dict[str, Any]]:
-    for _, payload in packets:
+def _opened(payloads: Iterator[bytes]) -> Iterator[dict[str, Any]]:
+    for payload in payloads:
         with contextlib.suppress(ValueError):
             yield _with_arrays(codec.open_envelope(payload)[1])
 

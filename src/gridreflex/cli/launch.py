@@ -1,5 +1,7 @@
 """`gridreflex launch`"""
 
+import contextlib
+import sys
 import time
 from pathlib import Path
 from typing import Annotated, Any
@@ -47,7 +49,7 @@ def launch(
         plan = _with_console(plan, host)
     wirings = check_launch(plan, host, lockstep=pace is None)
     keyring, keys_folder = keyring_for(plan, host)
-    folder = _claim(out, "-".join(filter(None, [plan.name, host])))
+    folder, plan = prepare_folder(_claim(out, "-".join(filter(None, [plan.name, host]))), plan)
     roles = {name: topic.role for item in wirings.values() for name, topic in item.inputs.items()}
     assignment = Assignment(
         plan, folder, pace, host, keyring, keys_folder, roles, case_digest(plan)
@@ -56,11 +58,14 @@ def launch(
         supervisor = Supervisor(assignment, narrator)
         supervisor.run()
     summary = narrator.score.summary(_nodes(supervisor), supervisor.ended or "")
-    print_json(summary) if as_json else print_summary(summary, folder)
     try:
         write_results(folder, narrator.score, summary)
     except (OSError, InputError) as error:
         raise NoSolutionError(f"the results could not all be written: {error}") from None
+    finally:
+        with contextlib.suppress(OSError):  # the terminal may have gone
+            print_json(summary) if as_json else print_summary(summary, folder)
+            sys.stdout.flush()
     if supervisor.failure:
         raise NoSolutionError(supervisor.failure)
 
@@ -92,7 +97,7 @@ def _claim(out: Path | None, name: str) -> Path:
         out = next(path for path in names if not path.exists())
     if any(system.out_dir == out.resolve() for system in running_systems()):
         raise InputError(f"{out}: a running system writes to this folder; choose another --out")
-    return prepare_folder(out)
+    return out
 
 
 def _nodes(supervisor: Supervisor) -> list[dict[str, Any]]:

@@ -9,13 +9,13 @@ from typing import IO, Any
 
 import numpy as np
 
-from gridreflex.console.history import open_run
 from gridreflex.errors import InputError
 from gridreflex.formats.spreadsheet import as_text
 from gridreflex.grid import Element, ElementKind
 from gridreflex.runtime.launch import suggest
 from gridreflex.runtime.recording import read_recording
 from gridreflex.system.grid import network_of
+from gridreflex.system.results import open_run
 from gridreflex_msgs import codec, topics
 from gridreflex_msgs.base import is_packed_array, unpack_array
 

@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 
 from gridreflex.console.quantities import Meter
-from gridreflex.errors import InputError
-from gridreflex.formats import load_case
 from gridreflex.grid.tables import Floats
-from gridreflex.runtime.launch import Launch
-from gridreflex.runtime.recording import read_recording, recorded_launch
+from gridreflex.runtime.recording import read_recording
 from gridreflex.system.grid import network_of
 from gridreflex.system.node import misfit
+from gridreflex.system.results import open_run
 from gridreflex.system.score import Latencies, Score
 from gridreflex_msgs import (
     Ack,
@@ -69,20 +67,6 @@ class Series:
 
     def _departure(self, values: Floats) -> float:
         return float(np.fmax.reduce(np.abs(values - self.rows[0]), initial=0.0))
-
-
-def open_run(folder: Path) -> Launch:
-    """The run's launch. If its case has gone, `final.m` stands in: it has the same rows."""
-    if not (folder / "run.mcap").is_file():
-        raise InputError(f"{folder}: there is no run.mcap here; give a launch's --out folder")
-    launch = recorded_launch(folder / "run.mcap")
-    try:
-        network_of(launch)
-    except InputError:
-        if not (folder / "final.m").is_file():
-            raise
-        launch.cache["network"] = load_case(folder / "final.m")
-    return launch
 
 
 class History:

@@ -178,7 +178,7 @@ def _plots(lines_by_quantity: dict[Quantity, list[Line]], marks: Any) -> list[An
             continue
         shared = {"x_range": plots[0].x_range} if plots else {}
         plots.append(plot := figures.trend(quantity, marks, 270, x_axis_label="seconds", **shared))
-        items = [
+        items: list[Any] = [
             (label, [plot.line(times_s, values, color=colour, line_width=1.6)])
             for (label, times_s, values), colour in zip(lines, figures.COLOURS * 9, strict=False)
         ]

@@ -11,7 +11,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import zmq
 from pydantic import BaseModel, Field, ValidationError
@@ -56,7 +56,9 @@ class _Report(BaseModel):
 
     reply_to: str = Field(pattern=r"^~[0-9a-z]{1,32}~$")
     reader: str = Field(max_length=80)
-    have: dict[str, int | None]  # the last number taken; nil asks where to begin
+    have: dict[
+        str, Annotated[int, Field(ge=0, lt=2**63)] | None
+    ]  # the last number taken; nil asks where to begin
     after: str = ""  # the reader whose place it takes
     hello: bool = False
 
@@ -86,7 +88,10 @@ class Outlet:
     def send(self, packet: Packet) -> None:
         topic = packet.topic
         self.socket.send(topic.encode(), zmq.SNDMORE)
-        self.socket.send(packet.payload, copy=len(packet.payload) < zmq.COPY_THRESHOLD)
+        if len(packet.payload) < zmq.COPY_THRESHOLD:
+            self.socket.send(packet.payload)
+        else:
+            self.socket.send(packet.payload, copy=False)
         if (delivery := self.topics[topic]) == Delivery.LATEST:
             return
         log = self._logs.setdefault(topic, deque())
@@ -185,6 +190,7 @@ class Link:
         self.confirmed = False
         self.seen: dict[str, int] = {}
         self._loop, self._reader = loop, reader
+        self._unopened: Counter[str] = Counter()  # since the last message taken
         self._private = f"~{secrets.token_hex(8)}~"
         self._have: dict[str, int | None] = {
             topic: 0 if from_first else None
@@ -282,6 +288,7 @@ class Link:
                 raise MalformedMessageError(f"{self.peer.instance} sent it in another's name")
         except MalformedMessageError as error:
             self._reader.on_malformed(topic, str(error))
+            self._unopened[topic] += 1
             return None
         return Arrival(Packet(topic, header.seq, payload), header, envelope)
 
@@ -289,9 +296,11 @@ class Link:
         have = self._have[packet.topic]
         if have is None or packet.seq <= have:
             return False
-        if packet.seq > have + 1 and self.peer.topics[packet.topic] == Delivery.RELIABLE:
+        # Resending cannot mend a message that will not open, so that one may be stepped over.
+        gap = packet.seq - have - 1 > self._unopened[packet.topic]
+        if gap and self.peer.topics[packet.topic] == Delivery.RELIABLE:
             return False  # one before it was lost, and the outlet will resend from there
-        self._have[packet.topic] = packet.seq
+        self._have[packet.topic], self._unopened[packet.topic] = packet.seq, 0
         return True
 
 

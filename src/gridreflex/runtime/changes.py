@@ -8,8 +8,18 @@ from pydantic import BaseModel, Field
 
 from gridreflex.errors import InputError, NoSolutionError
 from gridreflex.runtime.child import Child
-from gridreflex.runtime.launch import COMMAND_LINE, MAX_NODES, NODE_KEYS, Launch, NodeSpec, suggest
+from gridreflex.runtime.launch import (
+    COMMAND_LINE,
+    MAX_NODES,
+    NODE_KEYS,
+    Launch,
+    NodeSpec,
+    Origin,
+    leaves,
+    suggest,
+)
 from gridreflex.runtime.loop import Task, until
+from gridreflex_msgs import topics
 
 if TYPE_CHECKING:
     from gridreflex.runtime.supervisor import Supervisor
@@ -59,12 +69,13 @@ class Changes:
 
     def _launch_for(self, change: Change, before: Launch) -> Launch:
         """The launch as the new process is to see it: its new keys come from the caller."""
-        keys = {"type": change.type, **change.settings}
-        origins = {f"nodes.{change.node}.{k}": (COMMAND_LINE, str(v)) for k, v in keys.items()}
-        folders = (
-            *(item for item in before.import_folders if item != change.folder),
-            change.folder,
-        )
+        origins = {
+            key: Origin(COMMAND_LINE, text, change.folder)
+            for key, text in leaves(
+                {"type": change.type, **change.settings}, f"nodes.{change.node}"
+            )
+        }
+        folders = tuple(dict.fromkeys([*before.import_folders, change.folder]))
         return before.model_copy(
             update={"origins": before.origins | origins, "import_folders": folders}
         )
@@ -72,9 +83,12 @@ class Changes:
     def _bring_up(self, child: Child) -> Task:
         supervisor = self._supervisor
         yield from until(lambda: child.hello or child.ended)
+        others = [peer for peer in supervisor.peers() if peer.instance != child.instance]
+        published = {topic for peer in others for topic in peer.topics}
+        for topic in child.outputs.keys() & published & topics.BY_NAME.keys():
+            if topics.BY_NAME[topic].sole:
+                raise InputError(f"another node publishes {topic}, and only one may")
         if child.hello and not supervisor.launch.run.injected:
-            others = [peer for peer in supervisor.peers() if peer.instance != child.instance]
-            published = {topic for peer in others for topic in peer.topics}
             for topic, optional in child.hello["inputs"].items():
                 if not optional and topic not in published:
                     raise InputError(f"nobody publishes {topic}, which {child.spec.type} needs")
@@ -158,15 +172,11 @@ class Changes:
 
     def _remove(self, change: Change) -> Task:
         supervisor, child = self._supervisor, self._local(change.node)
-        others = [peer for peer in supervisor.peers() if peer.instance != child.instance]
-        last_of = child.outputs.keys() - {topic for peer in others for topic in peer.topics}
-        for node in [*supervisor.node_statuses(), *supervisor.hosts.node_statuses()]:
-            for topic, health in node["inputs"].items():
-                if topic in last_of and not health["optional"] and node["name"] != change.node:
-                    raise InputError(
-                        f"{node['name']} needs {topic}, which only {change.node} publishes; "
-                        f"add another that does, or remove {node['name']} first"
-                    )
+        if need := supervisor.dependant(child):
+            raise InputError(
+                f"{need[0]} needs {need[1]}, which only {change.node} publishes; "
+                f"add another that does, or remove {need[0]} first"
+            )
         del supervisor.children[change.node]
         yield from supervisor.retire(child)
         return child.status()

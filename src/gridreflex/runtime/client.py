@@ -1,10 +1,12 @@
 """A connection to a running system's supervisor."""
 
+import contextlib
 import itertools
 import os
 import time
+import weakref
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -37,7 +39,8 @@ class Client:
         key: SecretKey | None = None,
         server_public: str = "",
     ) -> None:
-        self._endpoint, self._key = endpoint, key
+        self._endpoint, self._key, self._server_public = endpoint, key, server_public
+        self._lines: weakref.WeakSet[Client] = weakref.WeakSet()
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._socket = self._context.socket(zmq.DEALER)
         self._socket.linger, self._socket.rcvhwm = 0, 256
@@ -58,6 +61,8 @@ class Client:
         self.close()
 
     def close(self) -> None:
+        for line in list(self._lines):
+            line.close()
         self._context.destroy(linger=0)
 
     def _receive(self, timeout_s: float) -> list[bytes] | None:
@@ -115,36 +120,33 @@ class Client:
         payload = codec.encode(message, Header("client", self._generation, 0, 0, 0))
         self._request("publish", payload, topic=topic.name, wait=wait)
 
-    def _listen(self, names: Iterable[str]) -> Iterator[tuple[str, bytes]]:
-        names = list(names)
-        self._request("listen", topics=names)
+    def _listen(self, name: str) -> Iterator[bytes]:
+        """On a connection of its own, so that a backlog of messages cannot hold up a request."""
+        line = Client(self._endpoint, self._key, self._server_public)
+        self._lines.add(line)
+        line._request("listen", topics=[name])
 
-        def messages() -> Iterator[tuple[str, bytes]]:
-            renewed = time.monotonic()
-            try:
+        def payloads() -> Iterator[bytes]:
+            with line, contextlib.suppress(GoneError):
+                yield from (frames[1] for frames in line._heard)
+                renewed = time.monotonic()
                 while True:
-                    if not self._heard and time.monotonic() - renewed > _PING_S:
-                        self._request("listen", topics=names)
+                    if time.monotonic() - renewed > _PING_S:
                         renewed = time.monotonic()
-                    frames = self._heard.popleft() if self._heard else self._receive(_PING_S)
-                    if frames and len(frames) == 2:
-                        yield frames[0].decode(), frames[1]
-            except GoneError:
-                yield from ((frames[0].decode(), frames[1]) for frames in self._heard)
+                        line._socket.send(codec.pack({"op": "listen", "topics": [name]}))
+                    if (frames := line._receive(_PING_S)) and len(frames) == 2:
+                        yield frames[1]
 
-        return messages()
+        return payloads()
 
     def listen(self, topic: Topic[M]) -> Iterator[M]:
         """The topic's messages from now until the system ends. A slow listener misses some."""
-        packets = self._listen([topic.name])
+        payloads = self._listen(topic.name)
 
         def messages() -> Iterator[M]:
-            for name, payload in packets:
-                try:
-                    if name == topic.name:
-                        yield codec.decode(payload, topic.message)[1]
-                except MalformedMessageError:
-                    continue
+            for payload in payloads:
+                with contextlib.suppress(MalformedMessageError):
+                    yield codec.decode(payload, topic.message)[1]
 
         return messages()
 

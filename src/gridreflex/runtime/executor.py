@@ -104,7 +104,7 @@ class Executor:
         try:
             call()
         except InputError as error:
-            files = {file for file, _ in self.launch.origins.values()}
+            files = {origin.file for origin in self.launch.origins.values()}
             if str(error).startswith(tuple(f"{file}: " for file in files)):
                 raise
             raise InputError(f"{self.launch.where(f'nodes.{self.spec.name}')}: {error}") from error
@@ -229,5 +229,5 @@ class Executor:
             "inputs": inputs,
             "published": dict(self.published),
             "malformed": self.malformed,
-            "details": self.node.status(),
+            "details": self.node.status() | self.node._standard_status(),
         }

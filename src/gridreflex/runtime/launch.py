@@ -1,10 +1,11 @@
 """A topology as the runtime sees it: which nodes run, where, and with which settings."""
 
 import difflib
+import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Annotated, Any, NamedTuple, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, ValidationError, model_validator
 
@@ -23,7 +24,7 @@ class Section(BaseModel):
 
 
 class RunSettings(Section):
-    duration_s: float | None = Field(default=None, gt=0)
+    duration_s: float | None = Field(default=None, gt=0, le=1e9)
     frames_per_s: float = Field(default=30, ge=10, le=120)
     seed: int = Field(default=0, ge=0, lt=2**63)
     injected: bool = False
@@ -65,6 +66,21 @@ class NodeSpec(Section):
     inherited: dict[str, Any] = {}
 
 
+class Origin(NamedTuple):
+    file: str  # or COMMAND_LINE
+    value: str
+    folder: str  # to which a path is relative
+
+
+def leaves(value: Any, key: str) -> Iterator[tuple[str, str]]:
+    """The dotted key and the text of each value in a table. Lists count from 1."""
+    if isinstance(value, dict | list) and value:
+        for name, item in value.items() if isinstance(value, dict) else enumerate(value, 1):
+            yield from leaves(item, f"{key}.{name}" if key else str(name))
+    else:
+        yield key, str(value)
+
+
 class Launch(Section):
     name: str
     file: str
@@ -74,8 +90,8 @@ class Launch(Section):
     hosts: dict[str, Host] = {}
     #: Tables that mean nothing to the runtime, such as the grid and its events.
     sections: dict[str, Any] = {}
-    #: For each dotted key, the file that set it and the value that it gave.
-    origins: dict[str, tuple[str, str]] = {}
+    #: Where each dotted key was set.
+    origins: dict[str, Origin] = {}
     #: Where `module:Class` types are looked for, after the installed packages.
     import_folders: tuple[str, ...] = ()
 
@@ -86,7 +102,7 @@ class Launch(Section):
         """What the nodes of one process derive from the sections, and share."""
         return self._cache
 
-    def _origins_below(self, key: str) -> list[tuple[str, str]]:
+    def _origins_below(self, key: str) -> list[Origin]:
         return [o for k, o in self.origins.items() if k == key or k.startswith(f"{key}.")]
 
     def where(self, key: str) -> str:
@@ -94,15 +110,15 @@ class Launch(Section):
         parent = key
         while parent and not self._origins_below(parent):
             parent = parent.rpartition(".")[0]
-        files = [file for file, _ in self._origins_below(parent)] if parent else []
+        files = [origin.file for origin in self._origins_below(parent)] if parent else []
         return f"{files[-1] if files else self.file}: {key}"
 
     def resolve(self, path: str | Path, key: str) -> Path:
         """A path given at or below the key, relative to the file that gave it."""
-        files = [file for file, value in self._origins_below(key) if Path(value) == Path(path)]
-        file = files[-1] if files else self.file
-        folder = Path(self.import_folders[-1]) if file == COMMAND_LINE else Path(file).parent
-        return folder / Path(path).expanduser()
+        folders = [
+            item.folder for item in self._origins_below(key) if Path(item.value) == Path(path)
+        ]
+        return Path(folders[-1] if folders else Path(self.file).parent, os.path.expanduser(path))  # noqa: PTH111
 
     def validated(self, model: type[B], values: Any, key: str, also: Iterable[str] = ()) -> B:
         """Check the table at a key against its model. `also` are other keys that it may have."""

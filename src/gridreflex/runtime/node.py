@@ -55,6 +55,10 @@ class BaseNode:
     def _wire(self) -> None:
         """A base class's own wiring, so that a subclass's `start` need not call `super`."""
 
+    def _standard_status(self) -> dict[str, Any]:
+        """A base class's own status, which the supervisor relies on whatever `status` gives."""
+        return {}
+
     def start(self) -> None:
         """Declare publishers, subscriptions and timers, and raise InputError for bad settings.
 

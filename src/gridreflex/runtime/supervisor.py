@@ -27,7 +27,7 @@ from gridreflex.runtime.orders import Orders
 from gridreflex.runtime.places import Registration
 from gridreflex.runtime.recording import Recorder
 from gridreflex.runtime.timers import to_ns
-from gridreflex_msgs import Delivery, codec
+from gridreflex_msgs import Delivery, MalformedMessageError, codec
 from gridreflex_msgs.topics import Role
 
 START_TIMEOUT_S = 300.0
@@ -160,7 +160,12 @@ class Supervisor:
     def _hear_children(self) -> None:
         for instance, payload in waiting(self._socket):
             if child := self._processes.get(instance.decode()):
-                message = codec.unpack(payload)
+                try:
+                    message = codec.unpack(payload)
+                except MalformedMessageError as error:
+                    child.failure = f"its status cannot be read: {error}"
+                    self.discard(child)
+                    continue
                 child.hear(message)
                 if message["op"] == "finish":
                     self.hosts.finish(message["reason"])
@@ -292,12 +297,26 @@ class Supervisor:
             self.gateway.clear_alarm("node_down", name)
 
     def _give_up(self, child: Child) -> None:
-        """The run goes on if others publish all that this node did."""
+        """The run goes on unless others cannot do without this node."""
         name, child.retiring = child.spec.name, True
         self.failure = f"{name} failed for good: {child.cause_of_death} (see {child.log_path})"
         self.gateway.alarm("node_failed", child.cause_of_death, name)
-        if child.known_outputs - {topic for peer in self.peers() for topic in peer.topics}:
+        if self.dependant(child):
             self.end(f"{name} failed for good")
+
+    def dependant(self, child: Child) -> tuple[str, str] | None:
+        """Another node, and an input that it needs and that only this one publishes."""
+        others = [peer for peer in self.peers() if peer.instance != child.instance]
+        last_of = child.known_outputs - {topic for peer in others for topic in peer.topics}
+        for node in [*self.node_statuses(), *self.hosts.node_statuses()]:
+            for topic, health in node["inputs"].items():
+                if (
+                    topic in last_of
+                    and not health.get("optional")
+                    and node["name"] != child.spec.name
+                ):
+                    return node["name"], topic
+        return None
 
     # The whole run.
 

@@ -1,12 +1,14 @@
 """Which node publishes and reads which topic, found by starting each node without running it."""
 
+import sys
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from typing import Any
 
 from gridreflex.errors import InputError
 from gridreflex.runtime.executor import Environment, Executor
 from gridreflex.runtime.launch import Launch, NodeSpec
-from gridreflex_msgs import Topic
+from gridreflex_msgs import Topic, topics
 from gridreflex_msgs.topics import Role
 
 
@@ -32,7 +34,8 @@ class Wiring:
 
 def try_node(launch: Launch, spec: NodeSpec) -> Wiring:
     try:
-        return Wiring.of(Executor(launch, spec, Environment()))
+        with redirect_stdout(sys.stderr):  # standard output is for the command's own result
+            return Wiring.of(Executor(launch, spec, Environment()))
     except InputError:
         raise
     except Exception as error:  # a user's node may raise anything
@@ -43,6 +46,7 @@ def try_node(launch: Launch, spec: NodeSpec) -> Wiring:
 def check_wiring(launch: Launch, wirings: dict[str, Wiring], simulated_clock: bool = False) -> None:
     """Refuse an input that nobody publishes, and two meanings for one topic."""
     meanings: dict[str, tuple[str, Topic[Any]]] = {}
+    publishers: dict[str, str] = {}
     published = {topic for wiring in wirings.values() for topic in wiring.outputs}
     for name, wiring in wirings.items():
         where = launch.where(f"nodes.{name}")
@@ -57,6 +61,14 @@ def check_wiring(launch: Launch, wirings: dict[str, Wiring], simulated_clock: bo
                     f"{where}: it takes {bus_name} for {_meaning(topic)}, but {other_name} takes "
                     f"it for {_meaning(other)}; remap one of them"
                 )
+        for bus_name, topic in wiring.outputs.items():
+            if topic.sole and (first := publishers.setdefault(bus_name, name)) != name:
+                raise InputError(
+                    f"{where}: {first} publishes {bus_name} too, and only one may; remove either"
+                )
+        paired = any(topic.redundant or topic is topics.BIDS for topic in wiring.outputs.values())
+        if launch.nodes[name].standby and not paired:
+            raise InputError(f"{where}.standby: it has no twin to stand by for; remove this key")
         for bus_name, topic in wiring.inputs.items():
             if bus_name in published or bus_name in wiring.optional:
                 continue

@@ -102,6 +102,10 @@ class Commander(Node):
         elif self._lease and ack.epoch == self._lease.epoch:  # else a handover crossed it
             self.alarm("command_refused", f"the sink refused a command: {ack.reason}")
 
-    def status(self) -> dict[str, Any]:
+    def _standard_status(self) -> dict[str, Any]:
         role = "active" if self.active else "shadow"
-        return super().status() | {"role": role, "group": self.group, "ready": self.ready()}
+        return super()._standard_status() | {
+            "role": role,
+            "group": self.group,
+            "ready": self.ready(),
+        }

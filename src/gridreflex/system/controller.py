@@ -49,6 +49,7 @@ class Controller(Commander):
 
     class Settings(Commander.Settings):
         period_s: float = Field(4.0, ge=0.02, le=3600)
+        max_step_s: float = Field(120.0, gt=0)  # of real time, after which the node is restarted
 
     def step(self, situation: Situation) -> Proposal | None:
         """Called at each multiple of the period, and at once when an emergency is confirmed.
@@ -66,7 +67,7 @@ class Controller(Commander):
         self._served_slot: int | None = None  # for which the lease's last holder has commanded
         self._step_began_s: float | None = None
         self._warm = False
-        self._unsent: tuple[float, Proposal] | None = None
+        self._in_hand: tuple[float, Proposal] | None = None
         self._step_alarms: set[str] = set()
         self._state = self.subscribe(topics.STATE, self._on_state)
         self._findings = self.subscribe(topics.FINDINGS, lambda _: self._step_if_due())
@@ -74,11 +75,27 @@ class Controller(Commander):
         self.subscribe(topics.RATINGS, self._on_ratings, optional=True)
         self.guard(self._state)
         self.guard(self._findings)
+        self.timer(self.real_s(1.0), self._watch_step)
+
+    def _step_age_s(self) -> float:
+        return 0.0 if self._step_began_s is None else self.now_s - self._step_began_s
+
+    def _is_late(self) -> bool:
+        return self._step_age_s() > self.real_s(max(2 * self.settings.period_s, 1.0))
+
+    def _watch_step(self) -> None:
+        """Heartbeats go on while a solver hangs, so the supervisor would never notice."""
+        if self._step_age_s() > self.real_s(self.settings.max_step_s):
+            raise TimeoutError(
+                f"a step has taken more than max_step_s, {self.settings.max_step_s:g} s"
+            )
+        if self._is_late():
+            self.alarm("slow_step", "a step has outlasted two periods; set-points hold")
+        else:
+            self.clear_alarm("slow_step")
 
     def ready(self) -> bool:
-        began_s, limit_s = self._step_began_s, self.real_s(max(2 * self.settings.period_s, 1.0))
-        hung = began_s is not None and self.now_s - began_s > limit_s
-        return self._warm and not hung and self._state.usable and self._findings.usable
+        return self._warm and not self._is_late() and self._state.usable and self._findings.usable
 
     def _on_ratings(self, ratings: Ratings) -> None:
         self._model = self._model.with_branches(rating_mva=ratings.rating_mva)
@@ -143,23 +160,21 @@ class Controller(Commander):
         for kind, text in alarms.items():
             self.alarm(kind, text)
         self._step_alarms = set(alarms)
-        self._unsent = (time_s, proposal) if proposal.actions else None
+        self._in_hand = (time_s, proposal) if proposal.actions else None
         self._send()
 
     def on_lease(self, lease: Lease) -> None:
         """Finish the step in hand, unless the last holder did: none is missed or made twice."""
         last_s = lease.last_command_s
         self._served_slot = None if last_s is None else self._slot_of(last_s)
-        if self._unsent and self._slot_of(self._unsent[0]) == self._slot_of(self._time_s):
+        if self._in_hand and self._slot_of(self._in_hand[0]) == self._slot_of(self._time_s):
             self._send()
 
     def _send(self) -> None:
-        if self._unsent is None:
+        if self._in_hand is None:
             return
-        time_s, proposal = self._unsent
-        if self.active:
-            self._unsent = None
-            if self._slot_of(time_s) == self._served_slot:
-                return
+        time_s, proposal = self._in_hand
+        if self.active and self._slot_of(time_s) == self._served_slot:
+            return
         period_s = self.settings.period_s
         self.command(proposal.actions, proposal.reason, time_s=time_s, valid_s=period_s)

@@ -3,6 +3,8 @@
 import hashlib
 import ipaddress
 import json
+import logging
+import math
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +50,9 @@ def check_launch(
 def check_events_are_played(launch: Launch) -> None:
     kinds = [node_class(spec.type, launch.import_folders) for spec in launch.nodes.values()]
     played = any(getattr(kind, "plays_events", False) for kind in kinds)
+    for number, event in enumerate(launch.sections.get("events", []), 1) if played else ():
+        if float(event["at_s"]) > (launch.run.duration_s or math.inf):
+            logging.warning("%s comes after the end of the run", launch.where(f"events.{number}"))
     if launch.sections.get("events") and not played and not launch.run.injected:
         raise InputError(f"{launch.where('events')}: no node plays them; add a simulator")
 

@@ -2,20 +2,22 @@
 
 import contextlib
 import fcntl
+import itertools
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
 from gridreflex.errors import InputError
-from gridreflex_msgs import Action, Group
+from gridreflex_msgs import Action, Group, Lease, SetPoint
 
 FORMAT_VERSION = 1
 _FORMAT = "gridreflex-journal"
 _MAX_LINE_BYTES = 2**25
+_LONG_BYTES = 2**25  # so that a restart reads it in about a second
 _RESERVE_BYTES = 2**21
 
 
@@ -47,11 +49,33 @@ Entry = GrantEntry | CommandEntry
 _ENTRY: TypeAdapter[Entry] = TypeAdapter(Annotated[Entry, Field(discriminator="kind")])
 
 
+def checkpoint(
+    leases: Iterable[Lease], set_points: Iterable[SetPoint], time_s: float
+) -> list[Entry]:
+    """The entries from which a sink would recover what stands now."""
+    entries: list[Entry] = [
+        GrantEntry(time_s=time_s, group=x.group, epoch=x.epoch, holder=x.holder, cause="carried")
+        for x in leases
+    ]
+    fields: dict[str, Any] = dict.fromkeys(["time_s", "measured_s", "expires_at_s"], time_s)
+    fields |= {
+        "group": "redispatch",
+        "epoch": 0,
+        "id": 0,
+        "sender": "",
+        "status": "carried",
+        "reason": "",
+    }
+    return entries + [
+        CommandEntry(actions=(x.action,), serial=x.serial, **fields) for x in set_points
+    ]
+
+
 class Journal:
     """Call `recover` once, then `append`. One sink at a time can hold the file."""
 
     def __init__(self, path: Path, case: str) -> None:
-        self._path, self._case = path, case
+        self._path, self._case, self._long_bytes = path, case, _LONG_BYTES
         # Space that is given up when the disk is full, so that the loop outlasts the recording.
         self._reserve = path.with_name(f".{path.name}.reserve")
         try:
@@ -87,10 +111,35 @@ class Journal:
                 kept += len(line)
         os.ftruncate(self._file, kept)
         if not kept:
-            header = {"format": _FORMAT, "version": FORMAT_VERSION, "case": self._case}
-            self._write(json.dumps(header).encode() + b"\n")
+            self._write(self._header())
         elif os.pread(self._file, 1, kept - 1) != b"\n":
             self._write(b"\n")
+
+    def _header(self) -> bytes:
+        header = {"format": _FORMAT, "version": FORMAT_VERSION, "case": self._case}
+        return json.dumps(header).encode() + b"\n"
+
+    @property
+    def is_long(self) -> bool:
+        return os.fstat(self._file).st_size > self._long_bytes
+
+    def begin_anew(self, entries: list[Entry]) -> None:
+        """Keep the file as `NAME.1`, `NAME.2` and so on, and go on in one with these entries."""
+        path, draft = self._path, self._path.with_name(f".{self._path.name}.draft")
+        names = (path.with_name(f"{path.name}.{number}") for number in itertools.count(1))
+        try:
+            with draft.open("ab+") as file:
+                file.truncate(0)
+                file.write(self._header())
+                file.writelines(entry.model_dump_json().encode() + b"\n" for entry in entries)
+                file.flush()
+                os.fsync(file)
+                fcntl.flock(file, fcntl.LOCK_EX)
+                os.link(path, next(name for name in names if not name.exists()))
+                draft.replace(path)
+                os.dup2(file.fileno(), self._file, inheritable=False)
+        except OSError:
+            self._long_bytes *= 2  # carry on in the old file, and try again much later
 
     def _check_header(self, line: bytes) -> None:
         header: Any = None

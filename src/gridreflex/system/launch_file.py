@@ -1,8 +1,10 @@
 """Reads a launch file, with its includes and the command line's changes."""
 
 import copy
+import math
+import os
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +18,11 @@ from gridreflex.runtime.launch import (
     Host,
     Launch,
     NodeSpec,
+    Origin,
     RunSettings,
     Section,
     check_name,
+    leaves,
     suggest,
 )
 
@@ -26,7 +30,7 @@ FORMAT_VERSION = 1
 _MAX_BYTES = 2**20
 
 Table = dict[str, Any]
-Origins = dict[str, tuple[str, str]]
+Origins = dict[str, Origin]
 
 
 class _Document(Section):
@@ -67,8 +71,12 @@ def load_launch(
     blank = Launch(name=path.stem, file=str(path), nodes={}, origins=origins)
     document = blank.validated(_Document, table, "")
     blank = blank.model_copy(update={"hosts": document.hosts})
+    doors: dict[tuple[str, int], str] = {}
     for host in document.hosts:
-        check_name(host, blank.where(f"hosts.{host}"))
+        check_name(host, where := blank.where(f"hosts.{host}"))
+        door = document.hosts[host].address, document.hosts[host].port
+        if (first := doors.setdefault(door, host)) != host:
+            raise InputError(f"{where}: it has the address and port of {first}; change either")
     if not 0 < len(document.nodes) <= MAX_NODES:
         raise InputError(f"{blank.where('nodes')}: a launch has 1 to {MAX_NODES} nodes")
     specs = {
@@ -94,20 +102,23 @@ def parse_assignments(assignments: Iterable[str]) -> Table:
         if not key or not equals:
             raise InputError(f"--set {assignment}: write KEY=VALUE, as in run.duration_s=60")
         try:
-            parsed[key] = _dates_as_text(tomllib.loads(f"value = {text}")["value"])
+            parsed[key] = _sendable(tomllib.loads(f"value = {text}")["value"])
         except tomllib.TOMLDecodeError:
             parsed[key] = text
     return parsed
 
 
 def _locate(name: str, folder: Path) -> Path:
-    path = folder / Path(name).expanduser()
+    # Unlike pathlib's, these take an unknown user or an over-long name for a missing file.
+    path = folder / os.path.expanduser(name)  # noqa: PTH111
+    if os.path.exists(path) and not os.path.isdir(path):  # noqa: PTH110, PTH112
+        return path.absolute()
     parts = {path.stem: path for path in bundled_folder().glob("parts/*.toml")}
-    if not path.is_file() and (found := (parts | bundled()).get(name)):
+    if found := (parts | bundled()).get(name):
         return found
-    if not path.exists() and not path.suffix and "/" not in name:
-        raise InputError(f"{name!r} is neither a file nor bundled; {suggest(name, bundled())}")
-    return path.absolute()
+    if path.suffix or "/" in name:
+        raise InputError(f"{path}: there is no such file")
+    raise InputError(f"{name!r} is neither a file nor bundled; {suggest(name, bundled())}")
 
 
 def _merge_file(
@@ -119,7 +130,7 @@ def _merge_file(
     if path.resolve() in files:
         return
     try:
-        own = _dates_as_text(tomllib.loads(read_text(path, max_bytes=_MAX_BYTES)))
+        own = _sendable(tomllib.loads(read_text(path, max_bytes=_MAX_BYTES)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
     if (version := own.pop("version", FORMAT_VERSION)) != FORMAT_VERSION:
@@ -131,8 +142,6 @@ def _merge_file(
     for name in includes if isinstance(includes, list) else [includes]:
         try:
             included = _locate(str(name), path.parent)
-            if not included.is_file():
-                raise InputError(f"there is no file {included}")
         except InputError as error:
             raise InputError(f"{path}: include: {error}") from None
         _merge_file(included, table, origins, files, (*chain, path.resolve()))
@@ -143,7 +152,9 @@ def _merge_file(
     else:
         kept = {}
     _merge(table, own)
-    origins.update({key: (str(path), text) for key, text in _leaves(own, "")} | kept)
+    origins.update(
+        {key: Origin(str(path), text, str(path.parent)) for key, text in leaves(own, "")} | kept
+    )
 
 
 def _merge(table: Table, changes: Table) -> None:
@@ -154,25 +165,26 @@ def _merge(table: Table, changes: Table) -> None:
             table[key] = value
 
 
-def _leaves(value: Any, key: str) -> Iterator[tuple[str, str]]:
-    if isinstance(value, dict | list) and value:
-        for name, item in value.items() if isinstance(value, dict) else enumerate(value, 1):
-            yield from _leaves(item, f"{key}.{name}" if key else str(name))
-    else:
-        yield key, str(value)
-
-
-def _dates_as_text(value: Any) -> Any:
+def _sendable(value: Any) -> Any:
+    """TOML's dates and huge integers, in forms that can be passed to a node's process."""
     if isinstance(value, dict):
-        return {key: _dates_as_text(item) for key, item in value.items()}
+        return {key: _sendable(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_dates_as_text(item) for item in value]
+        return [_sendable(item) for item in value]
+    if isinstance(value, int) and abs(value) >= 2**63:
+        return float(value) if value.bit_length() < 1000 else math.inf
     return value.isoformat() if hasattr(value, "isoformat") else value
 
 
 def _set(table: Table, key: str, value: Any, origins: Origins) -> None:
     """Set a dotted key. `nodes.` may be left out, and events count from 1."""
-    parts, nodes = key.split("."), table.get("nodes", {})
+    parts, nodes = key.split("."), table.get("nodes")
+    nodes = nodes if isinstance(nodes, dict) else {}
+    if parts[0] in ("include", "version"):
+        raise InputError(f"--set {key}: this key can only be given in a file")
+    if parts[0] == "nodes" and parts[2:] not in ([], ["type"]) and parts[1] not in nodes:
+        mend = f"{suggest(parts[1], nodes)} (To add one, set its type first.)"
+        raise InputError(f"--set {key}: there is no node {parts[1]!r}; {mend}")
     if parts[0] not in _Document.model_fields and parts[0] in nodes:
         parts.insert(0, "nodes")
     if parts[0] not in _Document.model_fields:
@@ -189,9 +201,9 @@ def _set(table: Table, key: str, value: Any, origins: Origins) -> None:
             place[slot] = copy.deepcopy(value)
         else:
             place = place.setdefault(slot, {}) if isinstance(place, dict) else place[slot]
-    for leaf, text in _leaves(value, ".".join(parts)):
+    for leaf, text in leaves(value, ".".join(parts)):
         origins.pop(leaf, None)
-        origins[leaf] = (COMMAND_LINE, text)
+        origins[leaf] = Origin(COMMAND_LINE, text, str(Path.cwd()))
 
 
 def _without(specs: dict[str, NodeSpec], unwanted: Iterable[str]) -> dict[str, NodeSpec]:
@@ -199,4 +211,7 @@ def _without(specs: dict[str, NodeSpec], unwanted: Iterable[str]) -> dict[str, N
     known = list(dict.fromkeys([*specs, *(spec.type for spec in specs.values())]))
     for word in sorted(unwanted - set(known)):
         raise InputError(f"--without {word}: no node has this name or type; {suggest(word, known)}")
-    return {name: spec for name, spec in specs.items() if not {name, spec.type} & unwanted}
+    kept = {name: spec for name, spec in specs.items() if not {name, spec.type} & unwanted}
+    if not kept:
+        raise InputError("--without leaves no node to run")
+    return kept

@@ -110,5 +110,5 @@ class Node(BaseNode):
         measured_s = self._executor.measured_s
         return self.now_s if measured_s is None else measured_s
 
-    def status(self) -> dict[str, Any]:
+    def _standard_status(self) -> dict[str, Any]:
         return {"alarms": sorted(" ".join(key).strip() for key in self._raised)}

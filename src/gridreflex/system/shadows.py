@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from gridreflex.grid import Network
-from gridreflex.runtime.recording import read_recording, recorded_launch
+from gridreflex.runtime.recording import read_recording
 from gridreflex.system.grid import network_of
+from gridreflex.system.results import open_run
 from gridreflex_msgs import Command, GridState, MalformedMessageError, decode, topics
 
 Moves = dict[
@@ -28,15 +29,15 @@ class Step:
     furthest: str | None  # the element on whose power they differ most
 
 
-def compare_shadows(recording: Path) -> list[Step]:
+def compare_shadows(folder: Path) -> list[Step]:
     """One step for each shadow's proposal, beside the active command nearest to it in time."""
-    network = network_of(recorded_launch(recording))
+    network = network_of(open_run(folder))
     state: GridState | None = None
     shed_mw: dict[str, float] = {}
     active: list[tuple[str, Command, Moves]] = []
     shadows: list[tuple[str, Command, Moves]] = []
     names = topics.STATE.name, topics.COMMANDS.name, topics.ACTUATION.name
-    for topic, _, payload in read_recording(recording, names):
+    for topic, _, payload in read_recording(folder / "run.mcap", names):
         with contextlib.suppress(MalformedMessageError):
             header, message = decode(payload, topics.BY_NAME[topic].message)
             if isinstance(message, GridState):

@@ -47,7 +47,7 @@ def simulate(
     messages: dict[str, list[Any]] = {name: [] for name in kept}
     story: list[tuple[float, str, str]] = []
     score = Score(plan, lambda *line: story.append(line))
-    folder = prepare_folder(Path(out)) if out else None
+    folder, plan = prepare_folder(Path(out), plan) if out else (None, plan)
     recorder = Recorder(folder / "run.mcap", plan, lossless=True) if folder else None
 
     def observe(packet: Packet) -> None:

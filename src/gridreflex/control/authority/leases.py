@@ -112,7 +112,9 @@ class LeaseTable:
         if not rivals:
             return None
         outgoing = contest.lease.holder or contest.last_holder
-        if heirs := [k for k in rivals if outgoing and fresh[k].bid.replaces == outgoing]:
+        # Only a supervisor can start a second process under a node's name, and so make a swap.
+        twins = [k for k in rivals if k.partition("#")[0] == outgoing.partition("#")[0]]
+        if heirs := [k for k in twins if fresh[k].bid.replaces == outgoing]:
             return heirs[0], "swap"
         if holder is None:
             return self._fill_vacancy(contest, order, rivals, now_s)
