@@ -80,4 +80,5 @@ def _contingency(table: dict[str, Any], network: Network, where: str) -> Conting
                 "elements as in branch:23-25/2"
             )
         elements[element] = network.name_of(element)
-    return Contingency(name.strip() or " + ".join(elements.values()), tuple(elements))
+    name = " ".join(name.split())
+    return Contingency(name or " + ".join(elements.values()), tuple(elements))
