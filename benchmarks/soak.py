@@ -17,8 +17,11 @@ from gridreflex.cli.output import print_table
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one minute")
-    duration_s = 60 if parser.parse_args().quick else 1200
+    parser.add_argument("--frames-per-s", type=int, default=30)
+    options = parser.parse_args()
+    duration_s = 60 if options.quick else 1200
     settings = ["run.duration_s=1e6", "events.1.at_s=1e6", "run.watchdog_s=1e6"]
+    settings.append(f"run.frames_per_s={options.frames_per_s}")
     words = [
         word for item in [*settings, "nodes.stalled.type=detector"] for word in ("--set", item)
     ]

@@ -173,7 +173,7 @@ class Rig:
 
     @property
     def alarms(self):
-        return [alarm for alarm in self.node.status()["alarms"] if "modbus" in alarm]
+        return [alarm for alarm in self.node._standard_status()["alarms"] if "modbus" in alarm]
 
     @property
     def in_force(self):
