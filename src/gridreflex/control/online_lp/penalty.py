@@ -55,9 +55,9 @@ class SoftLimits:
             above, below = above + change, below - change
         excess = np.maximum(above, below)
         rows: Ints = (excess > self._zone_edge).nonzero()[0]
-        if len(rows) < 2:
-            return rows
-        return rows[(-excess[rows] / self.width[rows]).argsort(kind="stable")]
+        if len(rows) > 1:
+            rows = rows[(-excess[rows] / self.width[rows]).argsort(kind="stable")]
+        return rows
 
     def segments(self, rows: Ints) -> tuple[Floats, Floats, Floats]:
         """For the upper side, then the lower: the free room, and segments' lengths and costs.
