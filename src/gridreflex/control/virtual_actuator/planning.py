@@ -1,0 +1,105 @@
+"""What to do about each fault, worked out ahead for those that are listed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridreflex.control.virtual_actuator.faults import Fault, NoDesignError, restored
+from gridreflex.control.virtual_actuator.loop import Loop, sample
+from gridreflex.control.virtual_actuator.synthesis import design, least_damping_pct, lure_models
+from gridreflex.errors import NoSolutionError
+from gridreflex.grid import Network
+from gridreflex.grid.machines import Machines
+
+_DELAY_ERROR_S = 0.02  # that a design must survive, either way
+_HARMLESS_PCT = 0.1
+
+
+@dataclass(frozen=True)
+class Tuning:
+    period_s: float
+    delay_s: float
+    actuators: Sequence[str] | None = None
+    weight: float = 0.7
+    region_deg: float = 5.0
+    agility: float = 0.1
+    enough_damping_pct: float = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """With no loop, nothing is injected: either no design is needed, or none exists."""
+
+    fault: Fault
+    text: str
+    loop: Loop | None = None
+    impossible: bool = False
+
+
+def plan(case: Network, machines: Machines, fault: Fault, tuning: Tuning) -> Plan:
+    try:
+        return _plan(case, machines, fault, tuning)
+    except (NoSolutionError, np.linalg.LinAlgError) as error:
+        return Plan(fault, f"no design for {fault}: {error}", impossible=True)
+
+
+def _plan(case: Network, machines: Machines, fault: Fault, tuning: Tuning) -> Plan:
+    nominal, faulty = lure_models(case, machines, fault)
+    nominal_pct, faulty_pct = (
+        least_damping_pct(model.closed_loop().poles()) for model in (nominal, faulty)
+    )
+    if faulty_pct > max(min(tuning.enough_damping_pct, nominal_pct - _HARMLESS_PCT), 0):
+        return Plan(fault, f"{fault} leaves {faulty_pct:.1f}% damping, and needs no action")
+    found = design(
+        nominal,
+        faulty,
+        actuators=tuning.actuators,
+        weight=tuning.weight,
+        region_deg=tuning.region_deg,
+    )
+    # The certificate knows nothing of the observer, the sampling or the delay.
+    loop = sample(found, tuning.period_s, tuning.delay_s, agility=tuning.agility)
+    damping_pct = least_damping_pct(loop.poles())
+    if damping_pct <= max(faulty_pct, 0):
+        raise NoDesignError(
+            f"the best would give {damping_pct:.1f}% damping, for {faulty_pct:.1f}%"
+        )
+    for delay_s in (max(tuning.delay_s - _DELAY_ERROR_S, 0), tuning.delay_s + _DELAY_ERROR_S):
+        if least_damping_pct(loop.poles(delay_s)) <= 0:
+            raise NoDesignError(f"it would be unstable if the delay were {1e3 * delay_s:.0f} ms")
+    region = found.region
+    text = (
+        f"for {fault}, signals to {', '.join(found.actuators)} raise the damping from "
+        f"{faulty_pct:.1f}% to {damping_pct:.1f}% (nominal {nominal_pct:.1f}%), certified within "
+        f"{region.angle_deg:.3g} degrees and {region.eq_transient_pu:.3g} pu of E'q"
+    )
+    return Plan(fault, text, loop)
+
+
+class Planner:
+    """Keeps the plans. One from an earlier operating point serves until it is replaced."""
+
+    def __init__(self, machines: Machines, tuning: Tuning, listed: Sequence[Fault]) -> None:
+        self._machines, self._tuning, self._listed = machines, tuning, listed
+        self._case: Network | None = None
+        self._up_to_date: set[Fault] = set()
+        self.plans: dict[Fault, Plan] = {}
+
+    def move_to(self, case: Network, present: Fault) -> None:
+        """Take a new operating point, measured while this fault was present."""
+        self._case, self._up_to_date = restored(case, present), set()
+        kept = {*self._wanted(present), *self._listed}
+        self.plans = {fault: plan for fault, plan in self.plans.items() if fault in kept}
+
+    def next_job(self, present: Fault) -> Callable[[], Plan] | None:
+        """The most urgent plan that is missing. Any thread may run the job."""
+        case, machines, tuning = self._case, self._machines, self._tuning
+        missing = [fault for fault in self._wanted(present) if fault not in self._up_to_date]
+        if case is None or not missing:
+            return None
+        self._up_to_date.add(missing[0])
+        return lambda: plan(case, machines, missing[0], tuning)
+
+    def _wanted(self, present: Fault) -> list[Fault]:
+        return [fault for fault in (present, *(present | item for item in self._listed)) if fault]
