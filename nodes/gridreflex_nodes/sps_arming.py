@@ -1,0 +1,187 @@
+"""Keeps a bank of protection schemes armed for the present grid, and fires them."""
+
+import math
+from dataclasses import fields, replace
+from functools import partial
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from gridreflex import Commander, InputError
+from gridreflex.control.sps.arming import Arming, Job
+from gridreflex.control.sps.plans import Plans, describe, outages_of
+from gridreflex.control.sps.policy import Policy
+from gridreflex_msgs import Actuation, GridState, Group, Lease, Ratings, topics
+from gridreflex_msgs.machines import MACHINE_FRAMES, Excitation, MachineFrame
+from gridreflex_msgs.protection import SCHEME_BANK, Scheme, SchemeBank
+from gridreflex_nodes.sps_refresher import ChildRefresher, Refresher
+
+_VALID_S = 1.0
+_AGES_EVERY_S = 1.0
+_UNARMED_FOR_S = 30.0  # before that is an alarm: the swings after a trip take a while to fade
+
+
+def _checked_outages(value: Any) -> Any:
+    if isinstance(value, str) and value.lower() in ("lines", "branches", "all"):
+        return value.lower()
+    if isinstance(value, list | tuple) and value and all(isinstance(v, str) for v in value):
+        return value
+    raise ValueError('write "lines", "branches", "all" or a list such as ["branch:1-2", "gen:3"]')
+
+
+class SpsArming(Commander):
+    """Screens and solves in the background. On each estimate it only looks the topology up."""
+
+    group: ClassVar[Group] = "protection"
+
+    class Settings(Commander.Settings):
+        outages: Annotated[str | list[str], BeforeValidator(_checked_outages)] = "branches"
+        period_s: float = Field(1.0, ge=0.1, le=600)
+        confirm_frames: int = Field(2, ge=2, le=100)
+        drift_pct: float = Field(5.0, gt=0, le=100)
+        max_age_s: float = Field(60.0, ge=1, le=3600)
+        margin_pct: float = Field(Policy.margin_pct, ge=0, le=50)
+        overload_pct: float = Field(Policy.overload_pct, ge=10, le=10_000)
+        max_frequency_drop_hz: float = Field(Policy.max_frequency_drop_hz, gt=0, le=5)
+        shed_limit_pct: float = Field(Policy.shed_limit_pct, ge=0, le=100)
+        ramp_s: float = Field(Policy.ramp_s, gt=0, le=3600)
+
+    settings: Settings
+
+    def start(self) -> None:
+        settings = self.settings
+        if settings.period_s >= settings.max_age_s:
+            raise InputError("period_s must be less than max_age_s, or the bank keeps expiring")
+        self._outages = outages_of(self.network, settings.outages)
+        has_machines = "machines" in self._executor.launch.sections["grid"]
+        self._machines = self.machines if has_machines else None
+        timing = {"period_s", "confirm_frames", "drift_pct", "max_age_s"}
+        self._arming = Arming(self.network, **settings.model_dump(include=timing))
+        self._refresher: Refresher | ChildRefresher | None = None
+        self._job_began_s: float | None = None
+        self._armed_at_s: float | None = None  # lately, on the run's clock
+        self._warm = False
+        self._shed_mw: dict[str, float] = {}
+        self._unsent: tuple[float, Scheme] | None = None
+        self._shown: tuple[Plans | None, str, float] = None, "", -math.inf
+        self._threat_alarms: set[tuple[str, str]] = set()
+        self._bank = self.publisher(SCHEME_BANK)
+        self._state = self.subscribe(topics.STATE, self._on_state)
+        self.subscribe(topics.ACTUATION, self._on_actuation)
+        self.subscribe(topics.RATINGS, self._on_ratings, optional=True)
+        if has_machines:
+            self.subscribe(MACHINE_FRAMES, self._on_machines, optional=True)
+        self.guard(self._state)
+        self.timer(self.real_s(0.5), self._look)
+
+    def open(self) -> None:
+        policy = Policy(**self.settings.model_dump(include={f.name for f in fields(Policy)}))
+        kind = ChildRefresher if self._in_real_time() else Refresher
+        self._refresher = kind((self.network, self._machines, self._outages, policy))
+
+    def _in_real_time(self) -> bool:
+        try:
+            self.post(lambda: None)
+        except RuntimeError:
+            return False
+        return True
+
+    def stop(self) -> None:
+        if self._refresher:
+            self._refresher.close()
+
+    def ready(self) -> bool:
+        """An invalid estimate does not give the lease up, since a fault may be its cause."""
+        began_s = self._job_began_s
+        hung = began_s is not None and self.now_s - began_s > self.real_s(self.settings.max_age_s)
+        return self._warm and self._state.alive and not hung
+
+    def _on_state(self, state: GridState) -> None:
+        if plan := self._arming.fired(state):
+            self._fire(state.time_s, plan.scheme)
+        if self._arming.review(state) and self._job_began_s is None:
+            assert self._refresher
+            job, self._job_began_s = self._arming.job(), self.now_s
+            self.background(partial(self._refresher.run, job), partial(self._on_refresh, job))
+        self._show(state.time_s)
+
+    def _fire(self, time_s: float, scheme: Scheme) -> None:
+        actions = (
+            replace(a, value=a.value + self._shed_mw.get(a.element, 0.0))
+            if a.quantity == "shed_mw"
+            else a
+            for a in scheme.actions
+        )
+        reason = f"{scheme.threat.trigger} is out, and {scheme.threat.text}"
+        self.command(actions, reason, time_s=time_s, valid_s=_VALID_S, ramp_s=self.settings.ramp_s)
+        self._unsent = None if self.active else (time_s, scheme)
+
+    def on_lease(self, lease: Lease) -> None:
+        """Fire what fell due in shadow a moment ago, if the last holder died without doing so."""
+        unsent, self._unsent = self._unsent, None
+        if unsent and 0 <= self._time_s - unsent[0] < _VALID_S:
+            last_s = lease.last_command_s
+            if last_s is None or last_s < unsent[0] - _VALID_S:
+                self._fire(*unsent)
+
+    def _on_refresh(self, job: Job, result: Plans | str) -> None:
+        self._job_began_s = None
+        self._arming.take(job, result)
+        self._warm |= self._arming.plans is not None
+        self._show(self._time_s)
+
+    def _on_actuation(self, actuation: Actuation) -> None:
+        actions = (point.action for point in actuation.set_points)
+        self._shed_mw = {a.element: a.value for a in actions if a.quantity == "shed_mw"}
+
+    def _on_ratings(self, ratings: Ratings) -> None:
+        self._arming.rating_mva = ratings.rating_mva
+
+    def _on_machines(self, frame: MachineFrame) -> None:
+        heard, fixed = frame.excitation != Excitation.UNKNOWN, self._arming.fixed_field
+        self._arming.fixed_field = np.where(heard, frame.excitation != Excitation.AUTOMATIC, fixed)
+
+    def _look(self) -> None:
+        if not self._state.alive:
+            self._arming.interrupt("the estimate is silent")
+            self._show(self._time_s)
+        if self._arming.plans or self._armed_at_s is None:
+            self._armed_at_s = self.now_s
+            self.clear_alarm("sps_unarmed")
+        elif self.now_s - self._armed_at_s > self.real_s(_UNARMED_FOR_S):
+            self.alarm("sps_unarmed", f"no scheme is armed: {self._arming.note}")
+
+    def _show(self, time_s: float) -> None:
+        arming, (plans, note, shown_s) = self._arming, self._shown
+        for plan in arming.trigger.held if arming.trigger else ():
+            name = plan.scheme.threat.trigger
+            self._threat_alarms.add(("sps_held", name))
+            text = f"{name} is out with something else, which its scheme was not designed for"
+            self.alarm("sps_held", text, name)
+        same = plans is arming.plans and note == arming.note
+        if not same or (plans and time_s - shown_s >= _AGES_EVERY_S):
+            self._shown, bank = (arming.plans, arming.note, time_s), arming.bank(time_s)
+            self._bank.publish(bank)
+            if not same:
+                self._keep_alarms(bank)
+
+    def _keep_alarms(self, bank: SchemeBank) -> None:
+        texts = {}
+        for scheme in bank.schemes:
+            if (threat := scheme.threat).mechanism != "overload":
+                text = f"without {threat.trigger}, {threat.text}; armed to {describe(scheme)}"
+                texts["sps_armed", threat.trigger] = text
+        for threat in bank.uncovered:
+            text = f"without {threat.trigger}, {threat.text}, and no action was found"
+            texts["sps_uncovered", threat.trigger] = text
+        for key in sorted(self._threat_alarms - texts.keys()):
+            self.clear_alarm(*key)
+        for (kind, element), text in texts.items():
+            self.alarm(kind, text, element)
+        self._threat_alarms = set(texts)
+
+    def status(self) -> dict[str, Any]:
+        plans = self._arming.plans
+        details = {"schemes": len(plans.by_trigger) if plans else 0, "note": self._arming.note}
+        return super().status() | details

@@ -1,0 +1,68 @@
+"""Runs the `sps_arming` node's solvers, in its own process or in another."""
+
+import contextlib
+import multiprocessing
+import os
+from collections.abc import Sequence
+from multiprocessing.connection import Connection
+
+from gridreflex.assessment.screening import Contingency
+from gridreflex.control.sps.arming import Job
+from gridreflex.control.sps.plans import Plans
+from gridreflex.control.sps.policy import Policy
+from gridreflex.errors import NoSolutionError
+from gridreflex.grid import Network
+from gridreflex.grid.machines import Machines
+
+Setup = tuple[Network, Machines | None, Sequence[Contingency], Policy]
+
+_NICENESS = 5  # the loop goes first when cores are short
+
+
+class Refresher:
+    def __init__(self, setup: Setup) -> None:
+        from gridreflex.control.sps.design import Planner
+
+        self._case, self._planner = setup[0], Planner(*setup)
+
+    def run(self, job: Job) -> Plans | str:
+        try:
+            return self._planner.refresh(job.snapshot(self._case), job.earlier)
+        except NoSolutionError as error:
+            return str(error)
+
+    def close(self) -> None:
+        pass
+
+
+class ChildRefresher:
+    """On a thread, the solvers would hold the interpreter's lock while a trigger waits for it.
+
+    The child ends when its pipe closes. If it dies, `run` raises and the node is restarted.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._pipe, theirs = context.Pipe()
+        self._process = context.Process(target=_serve, args=(theirs, setup), daemon=True)
+        self._process.start()
+        theirs.close()
+        self._pipe.recv()
+
+    def run(self, job: Job) -> Plans | str:
+        self._pipe.send(job)
+        result: Plans | str = self._pipe.recv()
+        return result
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.join()
+
+
+def _serve(pipe: Connection, setup: Setup) -> None:
+    refresher = Refresher(setup)
+    os.nice(_NICENESS)
+    with contextlib.suppress(EOFError, ConnectionError):
+        pipe.send(None)
+        while True:
+            pipe.send(refresher.run(pipe.recv()))

@@ -1,0 +1,1 @@
+"""System protection schemes that are designed and armed online (Pedersen, paper E)."""

@@ -1,0 +1,66 @@
+"""What a refresh takes and gives."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridreflex.assessment.screening import Contingency
+from gridreflex.errors import InputError
+from gridreflex.grid import Element, ElementKind, Network
+from gridreflex.grid.tables import Bools, Floats, Ints
+from gridreflex_msgs.protection import Scheme, Threat
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """An operating point: a network that stores its solution, and what else is known."""
+
+    time_s: float
+    solved: Network
+    fixed_field: Bools | None = None  # units whose AVR is out of action
+    sheddable: Bools | None = None  # by bus; by default every load
+    movable: Bools | None = None  # by generator
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    scheme: Scheme
+    lost: Contingency  # the trigger, then the units that the scheme trips
+    shed_mw: Floats
+    move_mw: Floats
+    cut_off: Ints  # the buses that the trigger's outage takes with it
+
+
+@dataclass(frozen=True, eq=False)
+class Plans:
+    time_s: float
+    by_trigger: Mapping[Element, Plan]
+    uncovered: tuple[Threat, ...]
+    screened: int
+
+
+def outages_of(case: Network, which: str | Sequence[str]) -> list[Contingency]:
+    """Every one of the "lines", "branches" or "all" (with generators), or those that are named."""
+    if isinstance(which, str):
+        rows = np.flatnonzero(~case.branches.is_transformer | (which != "lines"))
+        elements = [Element(ElementKind.BRANCH, row) for row in rows.tolist()]
+        if which == "all":
+            elements += [Element(ElementKind.GEN, row) for row in range(len(case.generators))]
+    else:
+        elements = list(dict.fromkeys(map(case.find, which)))
+    for element in elements:
+        if element.kind not in (ElementKind.BRANCH, ElementKind.GEN):
+            name = case.name_of(element)
+            raise InputError(f"{name} cannot trigger a scheme; name branches and generators")
+    return [Contingency(case.name_of(element), (element,)) for element in elements]
+
+
+def describe(scheme: Scheme) -> str:
+    """Such as "trip gen:4, shed 140 MW"."""
+    parts = [f"trip {action.element}" for action in scheme.actions if action.quantity == "trip"]
+    if shed_mw := sum(action.value for action in scheme.actions if action.quantity == "shed_mw"):
+        parts.append(f"shed {shed_mw:.0f} MW")
+    if moved := [action.element for action in scheme.actions if action.quantity == "p_mw"]:
+        parts.append(f"redispatch {', '.join(moved)}")
+    return ", ".join(parts)

@@ -1,0 +1,16 @@
+"""What counts as a threat, and what a scheme may do about it."""
+
+from dataclasses import dataclass
+
+from gridreflex.assessment.tesca.verdicts import DEFAULT_MARGIN_PCT
+
+
+@dataclass(frozen=True)
+class Policy:
+    """docs/protection.md gives the meaning of each."""
+
+    margin_pct: float = DEFAULT_MARGIN_PCT
+    overload_pct: float = 100.0
+    max_frequency_drop_hz: float = 0.2
+    shed_limit_pct: float = 20.0
+    ramp_s: float = 300.0
