@@ -9,6 +9,7 @@ from gridreflex.assessment.boundaries.factors import load_kernels
 from gridreflex.assessment.boundaries.search import ALL_KINDS, MAX_TOP
 from gridreflex.assessment.boundaries.shunts import with_switched_shunts
 from gridreflex.errors import InputError, NoSolutionError
+from gridreflex.grid.sparse import warm_up
 from gridreflex.runtime.node import NodeSettings
 from gridreflex.system.node import Node
 from gridreflex_msgs import GridState, Ratings, topics
@@ -42,6 +43,7 @@ class BoundaryMonitor(Node):
 
     def open(self) -> None:
         load_kernels(unknowns=2 * len(self.network.buses))
+        warm_up(self.network)
 
     def _on_ratings(self, ratings: Ratings) -> None:
         self._model = self._model.with_branches(rating_mva=ratings.rating_mva)

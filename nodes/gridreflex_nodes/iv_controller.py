@@ -9,6 +9,7 @@ from gridreflex import Controller, Proposal, Situation
 from gridreflex.control.iv.pilot import Pilot, Tuning
 from gridreflex.control.remedy import Shedding
 from gridreflex.control.remedy.methods import method_named
+from gridreflex.grid.sparse import warm_up
 
 
 class IvController(Controller):
@@ -36,6 +37,7 @@ class IvController(Controller):
 
     def open(self) -> None:
         method_named(self.settings.method)  # imports the solver before an emergency needs it
+        warm_up(self.network)
 
     def step(self, situation: Situation) -> Proposal:
         decision = self._pilot.decide(

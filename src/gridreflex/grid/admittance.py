@@ -30,7 +30,7 @@ class Admittances:
     base_mva: float
 
 
-def _two_ports(network: Network, rows: Ints) -> tuple[Complexes, Complexes, Complexes, Complexes]:
+def two_ports(network: Network, rows: Ints) -> tuple[Complexes, Complexes, Complexes, Complexes]:
     """The entries ff, ft, tf and tt of the given branches' two-by-two admittance matrices."""
     branches = network.branches
     impedance = branches.r_pu[rows] + 1j * branches.x_pu[rows]
@@ -56,7 +56,7 @@ def admittances(network: Network) -> Admittances:
     buses, branches = network.buses, network.branches
     rows = np.flatnonzero(network.active_branches)
     start, end, diagonal = branches.from_bus[rows], branches.to_bus[rows], np.arange(len(buses))
-    ff, ft, tf, tt = _two_ports(network, rows)
+    ff, ft, tf, tt = two_ports(network, rows)
     shunt = (buses.shunt_mw + 1j * buses.shunt_mvar) * buses.in_service / network.base_mva
 
     def matrix(height: int, values: list[Complexes], i: list[Ints], j: list[Ints]) -> ComplexMatrix:

@@ -15,7 +15,7 @@ from gridreflex.grid.tables import Bools, BusKind, Complexes, Floats, Ints
 from gridreflex.grid.topology import Islands, islands
 
 _MAX_SWITCHING_ROUNDS = 100
-_DOUBTFUL_VOLTAGE_PU = 0.5
+DOUBTFUL_VOLTAGE_PU = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,7 +250,7 @@ class PowerFlowSolver:
             found = self._settle(schedule, point, limited)
             if found and (lowest := found[0].point.magnitude.min()) > highest:
                 best, highest = found, lowest
-            if highest > _DOUBTFUL_VOLTAGE_PU:
+            if highest > DOUBTFUL_VOLTAGE_PU:
                 break
         return best
 

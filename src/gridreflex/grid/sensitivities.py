@@ -13,7 +13,7 @@ from gridreflex.grid.tables import Bools, Floats, Ints
 from gridreflex.grid.topology import Islands
 
 _MIN_REACTANCE_PU = 1e-6
-_LEAK_PU = 1e-10  # keeps the matrix regular where series capacitors cancel lines
+LEAK_PU = 1e-10  # keeps the matrix regular where series capacitors cancel lines
 
 
 class _Laplacian:
@@ -29,7 +29,7 @@ class _Laplacian:
         self.flows = sparse.csr_array(sparse.diags_array(weights) @ incidence)
         self.injections = sparse.csr_array(incidence.T @ self.flows)
         inner = np.flatnonzero(free)
-        matrix = self.injections[inner][:, inner] + _LEAK_PU * sparse.eye_array(len(inner))
+        matrix = self.injections[inner][:, inner] + LEAK_PU * sparse.eye_array(len(inner))
         self._factors = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A") if len(inner) else None
 
     def potentials(self, injected: Floats) -> Floats:

@@ -8,7 +8,7 @@ from scipy.sparse import csc_array, eye_array
 from scipy.sparse.linalg import SuperLU, splu
 
 from gridreflex.grid import Islands, Network
-from gridreflex.grid.sensitivities import _LEAK_PU, VoltageSensitivities
+from gridreflex.grid.sensitivities import LEAK_PU, VoltageSensitivities
 from gridreflex.grid.tables import Bools, Floats, Ints
 
 
@@ -36,7 +36,7 @@ class VoltageModel(VoltageSensitivities):
         """The sensitivities with these buses as the controls."""
         other, free, pattern = copy(self), self._energised & ~holds_voltage, self._pattern
         values = self._values * (free[self._row] & free[self._column])
-        values[self._row == self._column] += np.where(free, _LEAK_PU, 1.0)
+        values[self._row == self._column] += np.where(free, LEAK_PU, 1.0)
         matrix = csc_array((values, pattern.indices.copy(), pattern.indptr.copy()), pattern.shape)
         matrix.eliminate_zeros()
         other._factors = splu(matrix, "MMD_AT_PLUS_A", relax=1, panel_size=1)

@@ -7,11 +7,13 @@ for negative ones. Every kernel has one signature and is compiled, or loaded, on
 
 from collections.abc import Callable
 from math import factorial
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from gridreflex.compiled import compiled
 
 F = TypeVar("F", bound=Callable[..., Any])
 Array = NDArray[Any]
@@ -32,14 +34,7 @@ _SINE, _COSINE = (
 
 
 def _kernel(*arguments: Any) -> Callable[[F], F]:
-    def compiled(function: F) -> F:
-        options: Any = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
-        try:
-            return cast(F, numba.njit([arguments], cache=True, **options)(function))
-        except RuntimeError:  # nowhere to write the cache
-            return cast(F, numba.njit([arguments], **options)(function))
-
-    return compiled
+    return lambda function: compiled(function, [arguments], fastmath={"contract"}, nogil=True)
 
 
 @_kernel(_PATTERN, numba.uint32[::1], numba.uint32[::1])

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridreflex.grid.admittance import ComplexMatrix, _two_ports
+from gridreflex.grid.admittance import ComplexMatrix, two_ports
 from gridreflex.grid.elements import Element, ElementKind
 from gridreflex.grid.network import Network
 from gridreflex.grid.newton import Balance, Iterate
-from gridreflex.grid.powerflow import _DOUBTFUL_VOLTAGE_PU, PowerFlow, PowerFlowSolver
+from gridreflex.grid.powerflow import DOUBTFUL_VOLTAGE_PU, PowerFlow, PowerFlowSolver
 from gridreflex.grid.sparse import kernels
 from gridreflex.grid.sparse.bridges import bridges
 from gridreflex.grid.sparse.newton import CompiledNewton
@@ -62,8 +62,8 @@ class OutageSolver(PowerFlowSolver):
         self._ends = ends[0].astype(np.uint32), ends[1].astype(np.uint32)
         self._closed = network.active_branches & self.islands.energised[branches.from_bus]
         rows = np.flatnonzero(self._closed)
-        self._two_ports = np.zeros((len(branches), 4), np.complex128)
-        self._two_ports[rows] = np.column_stack(_two_ports(network, rows))
+        self.two_ports = np.zeros((len(branches), 4), np.complex128)
+        self.two_ports[rows] = np.column_stack(two_ports(network, rows))
         self._entries = np.zeros((len(branches), 4), np.int64)
         self._entries[rows] = _entries(y_bus, ends.T[rows])
 
@@ -89,7 +89,7 @@ class OutageSolver(PowerFlowSolver):
         if not len(after.islands):
             return None
         values = self._values.copy()
-        np.subtract.at(values, self._entries[opened], self._two_ports[opened])
+        np.subtract.at(values, self._entries[opened], self.two_ports[opened])
         earlier = (self._blocks, touched) if self._blocks and touched is not None else None
         after._newton = self._newton.changed(
             values, after._island, after._reference, after._dead, earlier
@@ -97,7 +97,7 @@ class OutageSolver(PowerFlowSolver):
         point, unlimited = self._start
         point = replace(point, slack=np.zeros(len(after.islands)))
         found = after._settle(after._plan, point, unlimited)
-        if found is None or found[0].point.magnitude.min() <= _DOUBTFUL_VOLTAGE_PU:
+        if found is None or found[0].point.magnitude.min() <= DOUBTFUL_VOLTAGE_PU:
             return None
         return after._aftermath(*found, opened, keep_flow)
 
@@ -107,7 +107,7 @@ class OutageSolver(PowerFlowSolver):
         live, flow = self.islands.energised, None
         solution.voltage[self._dead] = 0.0
         loading_pu = np.empty(len(self._closed))
-        kernels.larger_end(*self._ends, self._two_ports, solution.voltage, loading_pu)
+        kernels.larger_end(*self._ends, self.two_ports, solution.voltage, loading_pu)
         loading_pu[opened] = 0.0
         if keep_flow:
             lost_mw = float(self.network.buses.load_mw[~live].sum())

@@ -1,0 +1,84 @@
+"""CPU time and peak memory of each stage against the size of the grid, each size in a new process.
+
+The last row is the exponent of growth with the number of buses, from 2,000 up: 1 is linear.
+"""
+
+import argparse
+import multiprocessing
+import resource
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+from cpu_timer import timed_ms
+from estimator import measured, plant_of, times_ms
+
+from gridreflex.assessment import GridMonitor
+from gridreflex.assessment.screening import Screener, branch_outages
+from gridreflex.cli.output import print_table
+from gridreflex.control.online_lp.algorithm import OnlineLp
+from gridreflex.control.online_lp.measurement import measure
+from gridreflex.estimation import StateEstimator
+from gridreflex.formats import load_case
+from gridreflex.grid import PowerFlowSolver, admittances, loading_mva
+
+CASES = "case118", "case_ACTIVSg2000", "case_ACTIVSg10k", "case_ACTIVSg25k", "case_ACTIVSg70k"
+WHOLE_LOOP_UP_TO = 25_000  # buses; beyond that, only reading, estimating and detecting
+
+
+def lp_step_ms(network, plant):
+    """With the five busiest branches 5% over their ratings, and no other limit near."""
+    flow_mva, buses = loading_mva(network, plant.voltage_pu), np.ones(len(network.buses))
+    rating_mva, busiest = 2 * flow_mva + 50, np.argsort(-flow_mva)[:5]
+    rating_mva[busiest] = flow_mva[busiest] / 1.05
+    network = network.with_branches(rating_mva=rating_mva)
+    network = network.with_buses(vmin_pu=0.5 * buses, vmax_pu=1.5 * buses)
+    measurement = measure(network, admittances(network), [plant])
+    return times_ms(OnlineLp(network).step, [measurement])[0]
+
+
+def stages(case):
+    read_ms, network = timed_ms(load_case, f"matpower:{case}")
+    plant, estimator = plant_of(network), StateEstimator(network)
+    estimator.prepare()
+    frames = measured(network, plant, 12)
+    states = [replace(estimator.update(frame), time_s=k / 60) for k, frame in enumerate(frames)]
+    found = {
+        "buses": len(network.buses),
+        "read ms": read_ms,
+        "estimate ms": np.median(times_ms(estimator.update, frames)),
+        "detect ms": np.median(times_ms(GridMonitor(network).update, states)),
+    }
+    if len(network.buses) <= WHOLE_LOOP_UP_TO:
+        solver, load_mw = PowerFlowSolver(network), network.buses.load_mw
+        solver.solve()
+        loads_mw = [load_mw * (1 + 1e-3 * k) for k in range(1, 8)]
+        found["warm flow ms"] = np.median(times_ms(lambda mw: solver.solve(load_mw=mw), loads_mw))
+        outages = list(branch_outages(network))
+        sample = outages[:: len(outages) // 30]
+        found["one outage ms"] = np.median(
+            times_ms(Screener(network, compiled=True).outcome, sample)
+        )
+        found["first LP step ms"] = lp_step_ms(network, plant)
+    return found | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="up to 10,000 buses")
+    cases = CASES[:3] if parser.parse_args().quick else CASES
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        results = list(pool.map(stages, cases))
+    names = list(results[0])[1:]
+    rows = [
+        [one["buses"], *(f"{one[n]:.2f}" if n in one else None for n in names)] for one in results
+    ]
+    points = [np.log([(one["buses"], one[n]) for one in results[1:] if n in one]).T for n in names]
+    exponents = [f"{np.polyfit(*pairs, 1)[0]:.2f}" for pairs in points]
+    print_table(["buses", *names], [*rows, ["exponent", *exponents]])
+
+
+if __name__ == "__main__":
+    main()
