@@ -92,7 +92,8 @@ class History:
                     header, message = decode(packet.payload, topic.message)
                     if topic.name in STAGES:
                         self.latencies[STAGES[topic.name]].add(header)
-                    if message.is_valid() and not misfit(message, self.network):
+                    doubtful = isinstance(message, GridState) and not message.valid
+                    if not (doubtful or misfit(message, self.network)):
                         self._take(message, topic.truth)
         self.summary = score.summary([], "the recording ends")
         with contextlib.suppress(OSError, ValueError, TypeError):

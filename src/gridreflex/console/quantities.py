@@ -10,6 +10,9 @@ from gridreflex.grid.positions import following
 from gridreflex.grid.tables import Floats
 from gridreflex_msgs import GridState, Message, PlantState, Ratings
 from gridreflex_msgs.machines import MachineFrame, MachineState
+from gridreflex_msgs.modes import Oscillations
+from gridreflex_msgs.stability import StabilityIndices
+from gridreflex_msgs.thermal import ThermalFrame, ThermalState
 
 Side = Literal["max", "min"]
 
@@ -30,8 +33,9 @@ QUANTITIES = (
     Quantity("voltage_pu", "Voltage", "pu", _BUS, ("min", "max")),
     Quantity("frequency_hz", "Frequency", "Hz", None, ("max",)),
     Quantity("over_limit_c", "Conductor temperature", "°C above its limit", _BRANCH, ("max",), 0.0),
+    Quantity("temperature_c", "Measured conductor temperature", "°C", _BRANCH, ("max",)),
     Quantity("damping_pct", "Least damping", "%", None, ("min",), 0.0),
-    Quantity("l_index", "L-index", "", _BUS, ("max",)),
+    Quantity("l_index", "Extended L-index", "", _BUS, ("max",)),
     Quantity("utilisation_pct", "Generator utilisation", "% of maximum power", _GEN, ("max",)),
     Quantity("angle_deg", "Rotor angle", "degrees from the mean", _GEN, ()),
     Quantity("speed_hz", "Rotor speed", "Hz from the mean", _GEN, ("min", "max")),
@@ -64,6 +68,20 @@ class Meter:
                 return self._read_speeds(message) | {"angle_deg": _from_mean(message.angle_deg)}
             case MachineFrame():
                 return self._read_speeds(message)
+            case ThermalState():
+                over_c = message.temperature_c - message.limit_c
+                return {"over_limit_c": np.where(np.isfinite(over_c), over_c, np.nan)}
+            case ThermalFrame():
+                return {"temperature_c": message.temperature_c}
+            case StabilityIndices():
+                known = 1.0 if message.valid else np.nan
+                return {
+                    "l_index": known * message.extended_l_index,
+                    "utilisation_pct": known * message.utilisation_pct,
+                }
+            case Oscillations():
+                least = min((mode.damping_pct for mode in message.modes), default=np.nan)
+                return {"damping_pct": np.array([least])}
         return {}
 
     def _read_speeds(self, frame: MachineFrame) -> dict[str, Floats]:

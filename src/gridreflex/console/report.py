@@ -54,7 +54,7 @@ def _facts(run: History) -> dict[str, str]:
         if first_event
         else "-",
         "first detection": milestone(item["at_s"] for item in summary["detections"]),
-        "first command": milestone(ack.time_s for ack in run.acks if ack.status == "applied"),
+        "first command": milestone(time_s for time_s, label, _ in run.story if label == "action"),
         "cleared": milestone([summary["cleared_at_s"]]),
         "violations left": story.some(left) or "none",
         "redispatched": f"{summary['redispatched_mw']:.1f} MW",
@@ -76,7 +76,12 @@ def _timeline(run: History) -> str:
         label, end = lines[start][1], start
         while end < len(lines) and lines[end][1] == label:
             end += 1
-        shown = {"action": 1, "seen": 2 * _RUN_OF_ACTIONS}.get(label, len(lines))
+        shown = {
+            "action": 1,
+            "refused": 1,
+            "seen": 2 * _RUN_OF_ACTIONS,
+            "armed": 3 * _RUN_OF_ACTIONS,
+        }.get(label, len(lines))
         shown = end - start if end - start <= max(shown, _RUN_OF_ACTIONS) else shown
         rows += [
             (story.clock(time_s), label, text) for time_s, _, text in lines[start : start + shown]

@@ -30,9 +30,11 @@ from gridreflex_msgs import (
     codec,
     topics,
 )
+from gridreflex_msgs.protection import SCHEME_BANK, SchemeBank
 
 SUMMARY_VERSION = 1
 _MAX_LISTED = 10_000  # entries of each list in the summary; the recording has them all
+_DAMPING_PAUSE_S = 2.0
 _BINS_PER_DECADE = 200
 
 Tell = Callable[[float, str, str], object]  # time, label, sentence
@@ -74,6 +76,8 @@ class Score:
         self._estimated: deque[float] = deque(maxlen=256)
         self._latency, self._command_latency = Latencies(), Latencies()
         self._cleared_at_s: float | None = None
+        self._armed: set[str] = set()
+        self._damped_at_s = -math.inf
         self._standing: set[tuple[str, str]] = set()
         self._applied: deque[tuple[str, int, int]] = deque(maxlen=1024)
         self._first_mw: dict[str, float] = {}
@@ -91,6 +95,7 @@ class Score:
             topics.ALARMS.name: self._on_alarm,
             topics.ACKS.name: self._on_ack,
             topics.HANDOVERS.name: self._on_handover,
+            SCHEME_BANK.name: self._on_bank,
         }
 
     def observe(self, packet: Packet) -> None:
@@ -105,7 +110,9 @@ class Score:
                 relayed = header.source.startswith(GATEWAY_PREFIX)
                 self._frames[GATEWAY_PREFIX if relayed else header.instance] = header.seq
                 return
-            message = codec.read_body(envelope, topics.BY_NAME[packet.topic].message)
+            message = codec.read_body(
+                envelope, (topics.BY_NAME.get(packet.topic) or SCHEME_BANK).message
+            )
         except MalformedMessageError:
             return
         if not message.rows or (self._network and not misfit(message, self._network)):
@@ -171,6 +178,16 @@ class Score:
         self._list("handovers", entry | {"cause": handover.cause, "gap_ms": handover.gap_ms})
         self._tell(handover.time_s, "lease", story.of_handover(handover))
 
+    def _on_bank(self, _: Header, bank: SchemeBank) -> None:
+        if not bank.is_valid():
+            return
+        armed = {scheme.threat.trigger: scheme for scheme in bank.schemes}
+        for trigger in sorted(armed.keys() - self._armed):
+            self._tell(bank.time_s, "armed", story.of_scheme(armed[trigger]))
+        if dropped := sorted(self._armed - armed.keys()):
+            self._tell(bank.time_s, "armed", f"no longer for {story.some(dropped)}")
+        self._armed = set(armed)
+
     def _on_ack(self, header: Header, ack: Ack) -> None:
         self.commands[ack.status] += 1
         state = (self.truth and self.truth.state) or self._estimate
@@ -187,7 +204,14 @@ class Score:
                 elif action.quantity in self._in_force:
                     self._in_force[action.quantity][action.element] = action.value
         if ack.group != "damping" and ack.status != "duplicate":
-            self._tell(ack.time_s, "action", story.of_ack(ack, outputs_mw))
+            label = "refused" if ack.status == "refused" else "action"
+            self._tell(ack.time_s, label, story.of_ack(ack, outputs_mw))
+        elif ack.status in ("applied", "dry_run"):
+            if ack.time_s - self._damped_at_s > _DAMPING_PAUSE_S:  # they come with every frame
+                where = story.some([action.element for action in ack.actions])
+                sentence = f"{story.name_of(ack.sender)}: damping signals to {where} ({ack.reason})"
+                self._tell(ack.time_s, "action", sentence)
+            self._damped_at_s = ack.time_s
 
     def verdict(self) -> dict[str, Any]:
         """On the true state if there is one, else on the findings. With neither, no outcome."""

@@ -15,6 +15,7 @@ from gridreflex_msgs import (
     PlantEvent,
     PlantState,
 )
+from gridreflex_msgs.protection import Scheme
 
 UTC_FROM_S = 1e8  # real PMUs stamp their frames in UTC; a simulated plant counts from zero
 _MAX_NAMED = 3
@@ -60,6 +61,11 @@ def of_alarm(alarm: Alarm, source: str) -> str:
     subject = f"{alarm.kind} {alarm.element}".strip()
     lead = f"{source.removeprefix('@')}: {subject}"
     return f"{lead}: {alarm.text}" if alarm.active else f"{lead} is over"
+
+
+def of_scheme(scheme: Scheme) -> str:
+    actions = some([of_action(action) for action in scheme.actions])
+    return f"on losing {scheme.threat.trigger}: {actions} ({scheme.threat.text})"
 
 
 def of_handover(handover: Handover) -> str:
