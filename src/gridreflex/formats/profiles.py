@@ -17,6 +17,7 @@ from gridreflex.grid.tables import Floats, Ints
 _MAX_BYTES = 16 * 2**20
 _SEPARATORS = ",;\t|"
 _CLOCK = re.compile(r"([0-9]{1,4}):([0-5][0-9])(?::([0-5][0-9]))?")
+_COMMENT = re.compile(r"#(?![A-Z][A-Z/0]+[!?]?$|#+$)")  # but not a spreadsheet's #N/A or #REF!
 _WEATHER = {"ambient_c": (-80, 60), "wind_m_per_s": (0, 60), "solar_w_per_m2": (0, 1500)}
 _RANGES = {"hour": (0, 1e6), "load": (0, 5), "wind": (0, 1), **_WEATHER}
 _MEANINGS = {"load": "a factor on the case's load", "wind": "a share of the farm's capacity"}
@@ -72,7 +73,7 @@ def _table(path: Path) -> tuple[Row, list[Row], str]:
         row = [cell.strip() for cell in row]
         while row and not row[-1]:
             row.pop()
-        return [] if row and row[0].startswith("#") else row
+        return [] if row and _COMMENT.match(row[0]) else row
 
     for start in range(1, min(len(lines), 100) + 1):
         for separator in _SEPARATORS:

@@ -12,7 +12,8 @@ from gridreflex.grid.tables import Complexes, Floats
 _STEFAN_BOLTZMANN = 5.670374e-8
 _HOTTEST_C = 1000.0
 _LONGEST_STEP_S = 10.0
-_MOST_AMPS = 1500.0  # in one inferred conductor; more is shared among a bundle
+# Of an inferred conductor. A lower rating is not the conductor's own, and a higher is a bundle's.
+_LEAST_AMPS, _MOST_AMPS = 250.0, 1500.0
 # 795 kcmil 26/7 ACSR "Drake", which inferred conductors are scaled from.
 _DIAMETER_M, _OHM_PER_M_25C, _OHM_PER_M_75C, _J_PER_M_C = 0.02814, 7.283e-5, 8.688e-5, 1310.0
 _DRAKE_AMPS = 1000.0
@@ -144,7 +145,7 @@ def inferred_conductors(network: Network, weather: Weather, rated_c: float = 100
     base_kv = network.buses.base_kv
     is_line = (amps > 0) & (base_kv[branches.from_bus] == base_kv[branches.to_bus])
     amps = np.where(is_line & ~branches.is_transformer, amps, _DRAKE_AMPS)
-    amps /= np.ceil(amps / _MOST_AMPS)
+    amps = np.maximum(amps / np.ceil(amps / _MOST_AMPS), _LEAST_AMPS)
 
     def sized(log_area: Floats) -> Conductors:
         area = np.exp(log_area)

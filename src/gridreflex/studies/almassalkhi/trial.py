@@ -169,7 +169,7 @@ def run(grid: System, control: Policy, minutes: int, endurance: Floats | None = 
             [excess_c, lost_mw, demand_mw.sum(), np.polyval(curves, state.gen_p_mw) @ paid]
         )
     trips = [
-        (event.time_s / 60, event.element)
+        (float(event.time_s) / 60, event.element)
         for event in loop.events
         if event.kind in ("thermal_trip", "overcurrent_trip")
     ]
