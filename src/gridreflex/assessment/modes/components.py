@@ -39,9 +39,12 @@ def components(
     for group in groups.values():
         block = np.vstack([white[:, group].real, white[:, group].imag])
         _, sizes, weights = np.linalg.svd(block, full_matrices=False)
-        for size, weight in zip(sizes[:_MOST], weights, strict=False):
-            if size > 1e-6 * sizes[0]:
-                found.append((size, values[:, group] @ (weight / scale[group]), group[0]))
+        weights = (weights[:_MOST] / scale[group]).T
+        # Turned once more, so that what they have in common is not counted several times.
+        _, spreads, turn = np.linalg.svd(steps[:, group] @ weights, full_matrices=False)
+        for size, spread, weight in zip(sizes, spreads, turn @ weights.T, strict=False):
+            if spread > 1e-6 * spreads[0]:
+                found.append((size, values[:, group] @ weight, group[0]))
     found = sorted(found, key=lambda each: -each[0])[:_MOST]
     combined = np.array([each[1] for each in found]).reshape(len(found), len(values)).T
     return combined, present[:, [each[2] for each in found]]

@@ -96,7 +96,7 @@ def _unwrapped(times_s: Floats, angles: Floats, period: float) -> Floats:
     slip = (steps - period * np.round(steps / period)) / spans_s
     expected = median_filter(slip, 61, mode="mirror") * spans_s
     turns = np.cumsum(np.round((steps - expected) / period))
-    return angles - period * np.concatenate([[0.0], turns])
+    return np.asarray(angles - period * np.concatenate([[0.0], turns]))
 
 
 def common_angle(values: Floats, present: Bools) -> Floats:

@@ -36,6 +36,11 @@ class Mode:
         """Whether the damping is below the limit by more than two standard errors."""
         return self.damping_pct + 2 * self.damping_error_pct < limit_pct
 
+    def ranked(self) -> dict[int, complex]:
+        """The channels that were used, largest first, each with its phasor over the largest."""
+        order = [int(n) for n in np.argsort(-abs(self.shape)) if np.isfinite(self.shape[n])]
+        return {n: complex(self.shape[n] / self.shape[order[0]]) for n in order}
+
 
 @dataclass(frozen=True, eq=False)
 class ModeEstimate:
@@ -148,7 +153,7 @@ class _Channels:
         if len(values) < _FEWEST_ROWS:
             return np.zeros(len(counts), bool)
         bends = abs(np.diff(values, 2, axis=0)).max(axis=0) > 1e-11 * abs(values).max(axis=0)
-        return bends & (counts >= max(_FEWEST_ROWS, counts.max() / 3))
+        return np.asarray(bends & (counts >= max(_FEWEST_ROWS, counts.max() / 3)))
 
     def combined(
         self, rows: slice, step_s: float, band_hz: tuple[float, float]
@@ -182,13 +187,13 @@ def _modes(
     channels: _Channels, rows: slice, step_s: float, band_hz: tuple[float, float]
 ) -> tuple[Mode, ...]:
     problem = Problem(*channels.combined(rows, step_s, band_hz), step_s, band_hz[0])
-    fit = fit_poles(problem)
-    if not len(fit.poles):
+    fit, real = fit_poles(problem)
+    if not real.any():
         return ()
     frequency_hz, size = fit.poles.imag / (2 * np.pi), abs(fit.poles)
     damping_pct = -100 * fit.poles.real / size
     error_pct = 100 * problem.decay_errors(fit) / size
-    real = problem.significance(fit).max(axis=0) > SIGNIFICANT
+    real &= problem.significance(fit).max(axis=0) > SIGNIFICANT
     real &= (frequency_hz >= band_hz[0]) & (frequency_hz <= band_hz[1])
     real &= frequency_hz * problem.span_s >= _FEWEST_CYCLES
     real &= (abs(damping_pct) < _MOST_DAMPING_PCT) & (error_pct < _VAGUEST_PCT)

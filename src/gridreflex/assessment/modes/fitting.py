@@ -9,10 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import next_fast_len
 
+from gridreflex.assessment.modes.evidence import misfit_as_noise
 from gridreflex.grid.tables import Bools, Complexes, Floats
 
 SIGNIFICANT = 30.0  # a mode's energy over that of the noise beside it, where noise alone gives 1
 _WORTH_TRYING = 9.0  # the same, against the noise at all frequencies
+_BEYOND_DOUBT = 3000.0
+_CONVINCING = 16.0  # gain in log-likelihood for each pole, over the best model of noise
 _MOST_POLES = 10
 _EXACT = 1e-3  # a residual this far under the largest swing is not worth explaining
 _NEIGHBOURS = 10  # frequency cells on either side, from which the noise is judged
@@ -45,7 +48,8 @@ class Problem:
         self._times_s = step_s * np.arange(len(values))
         self._values, self._present = values.T[:, :, None], present.T[:, :, None]
         degree = 2 + int(min_hz * self.span_s)  # it follows a third of the lowest frequency
-        self._drift = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(values)), degree)
+        drift = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(values)), degree)
+        self._drift: Floats = drift.astype(np.float64)
         self._memory = np.zeros((values.shape[1], 1, 1))
         self._scale = np.ones_like(self._memory)
         self._whiten_anew()
@@ -56,19 +60,20 @@ class Problem:
         follows = self._present[:, 1:] & self._present[:, :-1]
         white = kept * np.sqrt(1 - self._memory**2)  # for the first row after a gap
         white[:, 1:] = np.where(follows, kept[:, 1:] - self._memory * kept[:, :-1], white[:, 1:])
-        return white / self._scale
+        return np.asarray(white / self._scale)
 
     def _whitened(self, columns: Floats) -> Floats:
         white = self._filtered(columns)
         return white - self._slow @ (self._slow.mT @ white)
 
     def _whiten_anew(self) -> None:
-        self._slow = np.linalg.qr(self._filtered(self._drift))[0]
+        self._slow: Floats = np.linalg.qr(self._filtered(self._drift)).Q
         self._white = self._whitened(self._values)
 
     def waves(self, poles: Complexes) -> Complexes:
         """By row and pole, each of size 1 where it is largest."""
-        return np.exp(self._times_s[:, None] * poles - poles.real.clip(0) * self._times_s[-1])
+        growth = poles.real.clip(0) * self._times_s[-1]
+        return np.asarray(np.exp(self._times_s[:, None] * poles - growth))
 
     def solve(self, poles: Complexes) -> Fit:
         waves = self.waves(poles)
@@ -156,7 +161,7 @@ class Problem:
             power /= self._present.sum(axis=1)
             closest = power[:, : _NEIGHBOURS // 2].mean(axis=1)
             noise[:, n] = np.maximum(power.mean(axis=1), closest)
-        return np.maximum(noise, (self._least_noise / self._scale)[:, 0] ** 2)
+        return np.asarray(np.maximum(noise, (self._least_noise / self._scale)[:, 0] ** 2))
 
     def significance(self, fit: Fit) -> Floats:
         """By signal and pole: the energy that no other pole could explain, over the noise."""
@@ -169,20 +174,28 @@ class Problem:
             energy[:, n] = (weights.mT @ np.linalg.pinv(spread) @ weights)[:, 0, 0] / 2
         return energy / self.noise_beside(fit)
 
+    def misfit(self, fit: Fit) -> Floats:
+        """By signal: how unlike stationary noise it is, once the fit's modes are taken out."""
+        swings = (fit.phasors @ self.waves(fit.poles).T).real
+        return misfit_as_noise(self._values[:, :, 0] - swings, self._present[:, :, 0])
+
     def decay_errors(self, fit: Fit) -> Floats:
         """The standard error of each pole's real part."""
         noise = np.sqrt(np.tile(self.noise_beside(fit), 2))[:, None, :]
         jacobian = (self.jacobian(fit) / noise).reshape(fit.residual.size, -1)
         normal = jacobian.T @ jacobian
         normal += np.diag(1e-12 * normal.diagonal() + 1e-12)
-        return np.sqrt(abs(np.linalg.inv(normal).diagonal()[: len(fit.poles)]))
+        return np.asarray(np.sqrt(abs(np.linalg.inv(normal).diagonal()[: len(fit.poles)])))
 
 
-def fit_poles(problem: Problem) -> Fit:
-    """Add poles for as long as they stand out from the noise."""
+def fit_poles(problem: Problem) -> tuple[Fit, Bools]:
+    """Add poles for as long as they stand out, and say which of them cannot be noise.
+
+    The others stay in the fit, where they keep a neighbour from being biased.
+    """
     nothing = np.empty(0, np.complex128)
     fit = best = problem.learn_noise(problem.solve(nothing))
-    refused, doubtful = nothing, 0
+    refused, misfit, certain = nothing, problem.misfit(fit), 0
     for _ in range(_MOST_POLES):
         pole = problem.candidate(fit, np.append(fit.poles, refused))
         if pole is None:
@@ -192,10 +205,13 @@ def fit_poles(problem: Problem) -> Fit:
             refused = np.append(refused, pole)
             continue
         fit = problem.learn_noise(trial)
-        # A mode may look like noise until its neighbour has been fitted too.
-        if problem.significance(fit)[:, -1].max() > SIGNIFICANT / 2:
-            best, doubtful = fit, 0
-        elif (doubtful := doubtful + 1) > 2:
+        left, clarity = problem.misfit(fit), problem.significance(fit)[:, -1].max()
+        gain = (misfit - left).max() / (len(fit.poles) - certain)
+        if clarity > (SIGNIFICANT / 2 if gain > _CONVINCING else _BEYOND_DOUBT):
+            best, misfit, certain = fit, left, len(fit.poles)
+        elif certain and clarity > SIGNIFICANT / 3:
+            best = fit
+        elif len(fit.poles) > len(best.poles) + 2:  # it may have been masked by a neighbour
             break
     fit = problem.learn_noise(problem.solve(best.poles))
-    return problem.refined(fit.poles) if len(fit.poles) else fit
+    return problem.refined(fit.poles) if certain else fit, np.arange(len(fit.poles)) < certain

@@ -16,7 +16,7 @@ from gridreflex.grid.tables import Floats, Ints
 MAX_COLUMNS = 100_000
 _PAIRS = {Part.MAGNITUDE: Part.ANGLE, Part.REAL: Part.IMAGINARY}
 _KINDS = {Part.FREQUENCY: Kind.FREQUENCY, Part.ROCOF: Kind.ROCOF}
-_STAT_INVALID, _STAT_UNSYNCHRONISED = 0xC000, 0x2000
+STAT_INVALID, _STAT_UNSYNCHRONISED = 0xC000, 0x2000
 
 
 class Assembler:
@@ -25,7 +25,7 @@ class Assembler:
             raise InputError(
                 f"{source}: {len(columns):,} columns of numbers; 1 to {MAX_COLUMNS:,} are needed"
             )
-        columns = _with_stations(columns)
+        columns = with_stations(columns)
         found = list(_channels(columns, source))
         self.layout = Layout(source, rate_hz, tuple(channel for channel, _, _ in found))
         self._first = np.array([first for _, first, _ in found], np.int64)
@@ -59,12 +59,12 @@ class Assembler:
         words = np.clip(np.nan_to_num(values[self._stats].real), 0, 2**32).astype(np.int64)
         valid, synchronised = np.ones((2, len(self.layout.stations)), bool)
         valid[station_of[dropouts]] = False
-        valid[station_of[self._stats[words & _STAT_INVALID != 0]]] = False
+        valid[station_of[self._stats[words & STAT_INVALID != 0]]] = False
         synchronised[station_of[self._stats[words & _STAT_UNSYNCHRONISED != 0]]] = False
         return Sample(self.layout, time_s, values, valid, synchronised)
 
 
-def _with_stations(columns: Sequence[Column]) -> list[Column]:
+def with_stations(columns: Sequence[Column]) -> list[Column]:
     """`PMU1_Freq` shows that PMU1 is a station, and so that `PMU1_V1_Mag` belongs to it.
 
     So does `F:24` for `V:24` and `I:24-23`. Stations that differ only in letter case become one.

@@ -34,13 +34,24 @@ _SAME_INSTANT_S = 0.002
 
 
 def read_csv(lines: Iterator[str], name: str, live: bool) -> Iterator[Sample]:
+    table, columns, rows = read_columns(lines, name, live)
+    rate_hz, rows = steadied(rows, name, table.times, live)
+    assembler = Assembler(columns, name, rate_hz)
+    for time_s, values in rows:
+        yield assembler.sample(time_s, values)
+
+
+def read_columns(
+    lines: Iterator[str], name: str, live: bool
+) -> tuple[Table, list[Column], Iterator[tuple[float, Floats]]]:
+    """The columns of numbers and their rows, with the times as they are written."""
     table = Table(lines, name, live)
     names = [re.sub(r"[ _-]", "", fold(heading.tag or heading.type)) for heading in table.headings]
     keys = {
         key: names.index(word)
         for key, words in _KEYS.items()
         for word in reversed(words)
-        if word in names
+        if word in names and not _is_measured(table, names.index(word))
     }
     if "tag" not in keys and "id" in names and set(names) & set(_VALUE):
         keys["tag"] = names.index("id")
@@ -48,10 +59,14 @@ def read_csv(lines: Iterator[str], name: str, live: bool) -> Iterator[Sample]:
         columns, rows = _long(table, keys, [n for n, word in enumerate(names) if word in _VALUE])
     else:
         columns, rows = _wide(table)
-    rate_hz, rows = steadied(rows, name, table.times, live)
-    assembler = Assembler(columns, name, rate_hz)
-    for time_s, values in rows:
-        yield assembler.sample(time_s, values)
+    return table, columns, rows
+
+
+def _is_measured(table: Table, place: int) -> bool:
+    """A column headed `signal` may hold one. A tag that is a number has no fraction."""
+    cells = [row[place] for row in table.first if row[place]]
+    numeric = all(map(table.numbers.can_read, cells))
+    return numeric and (len(table.headings) == 2 or not all(map(str.isdigit, cells)))
 
 
 def _wide(table: Table) -> tuple[list[Column], Iterator[tuple[float, Floats]]]:

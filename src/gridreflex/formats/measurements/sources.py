@@ -6,6 +6,7 @@ import os
 import re
 import threading
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from gridreflex.errors import InputError
@@ -28,8 +29,27 @@ def read_measurements(path: str | Path) -> Iterator[Sample]:
 
     They are read as they are asked for, in bounded memory. A file with none raises InputError.
     """
+    with opened(path) as content:
+        name = name_of(path)
+        if isinstance(content, CsvText):
+            samples = read_csv(content.lines, name, _is_live(path))
+        else:
+            samples = content
+        if (first := next(samples, None)) is None:
+            raise InputError(f"{name}: holds no measurements")
+        yield first
+        yield from samples
+
+
+@dataclass(frozen=True)
+class CsvText:
+    lines: Iterator[str]
+
+
+@contextlib.contextmanager
+def opened(path: str | Path) -> Iterator[CsvText | Iterator[Sample]]:
+    """The lines of a CSV, or the samples of any other format."""
     name = name_of(path)
-    live = str(path) == STANDARD_INPUT or not Path(path).is_file()
     with open_chunks(path) as rest:
         start = next(rest)
         for magic, advice in _REFUSED.items():
@@ -37,22 +57,32 @@ def read_measurements(path: str | Path) -> Iterator[Sample]:
                 raise InputError(f"{name}: {advice}")
         chunks = itertools.chain([start], rest)
         if start.startswith(_C37118_SYNC) or not is_text(start):
-            samples = _piped_c37118(chunks, name) if live else _c37118(path)
+            yield _piped_c37118(chunks, name) if _is_live(path) else _c37118(path)
         else:
-            samples = _text(stream_lines(chunks, name), name, live)
-        if (first := next(samples, None)) is None:
-            raise InputError(f"{name}: holds no measurements")
-        yield first
-        yield from samples
+            yield _text(stream_lines(chunks, name), name)
 
 
-def _text(lines: Iterator[str], name: str, live: bool) -> Iterator[Sample]:
+def is_recording(path: Path) -> bool:
+    try:
+        if not path.is_file():  # a look into a pipe would take its first bytes away
+            return False
+        with path.open("rb") as file:
+            return file.read(len(MCAP_MAGIC)) == MCAP_MAGIC
+    except OSError:
+        return False
+
+
+def _is_live(path: str | Path) -> bool:
+    return str(path) == STANDARD_INPUT or not Path(path).is_file()
+
+
+def _text(lines: Iterator[str], name: str) -> CsvText | Iterator[Sample]:
     for blank, line in enumerate(lines):
         if line.strip():
             again = itertools.chain(itertools.repeat("\n", blank), [line], lines)
             if re.match(r"\s*(\{|\[\s*(\{|$))", line):
                 return read_json_lines(again, name)
-            return read_csv(again, name, live)
+            return CsvText(again)
     return iter(())
 
 

@@ -1,0 +1,40 @@
+"""The oscillations that are seen in the bus angles."""
+
+from dataclasses import dataclass
+
+from gridreflex_msgs.base import Message
+from gridreflex_msgs.topics import Delivery, Role, Topic
+
+
+@dataclass(frozen=True)
+class Swing:
+    """One bus's part in a mode, against the bus that swings most."""
+
+    element: str
+    magnitude: float
+    angle_deg: float
+
+
+@dataclass(frozen=True)
+class Oscillation:
+    frequency_hz: float
+    damping_pct: float  # negative if it grows
+    damping_error_pct: float  # one standard error
+    amplitude_deg: float  # at `time_s`, at the first bus of the shape
+    poorly_damped: bool
+    shape: tuple[Swing, ...]  # largest first
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Oscillations(Message):
+    """What the span from `from_s` to `time_s` shows. One that is not `valid` withdraws the last."""
+
+    modes: tuple[Oscillation, ...] = ()  # strongest first
+    from_s: float | None = None
+    valid: bool = True
+
+    def is_valid(self) -> bool:
+        return self.valid
+
+
+MODES = Topic("grid/modes", Oscillations, Delivery.LATCHED, Role.MEASURE)

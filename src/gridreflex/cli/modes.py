@@ -1,0 +1,218 @@
+"""`gridreflex modes`"""
+
+import logging
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from gridreflex.assessment.modes.conditioning import wrap_period
+from gridreflex.assessment.modes.estimate import Mode, ModeEstimate, check_band, estimate_modes
+from gridreflex.cli.output import JsonFlag, print_json, print_table
+from gridreflex.errors import InputError
+from gridreflex.estimation.units import unit_key
+from gridreflex.formats.measurements.signals import (
+    Row,
+    Selection,
+    Signal,
+    Signals,
+    gather,
+    read_signals,
+)
+from gridreflex.formats.measurements.sources import is_recording
+from gridreflex.formats.text import name_of
+
+log = logging.getLogger(__name__)
+
+_SHOWN = 8  # channels of each shape, in the table
+
+
+def modes(
+    file: Annotated[
+        str,
+        typer.Argument(
+            metavar="FILE",
+            help="CSV, JSON lines, raw C37.118, a pcap or a run.mcap; - for standard input.",
+        ),
+    ],
+    from_s: Annotated[
+        float | None, typer.Option(help="Start of the span to fit. Default: the swing's onset.")
+    ] = None,
+    to_s: Annotated[float | None, typer.Option(help="End of the span. Default: found.")] = None,
+    channel: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Use only this channel; * and ? are wild. Repeatable."),
+    ] = None,
+    min_hz: Annotated[float, typer.Option(help="The lowest frequency to report.")] = 0.1,
+    max_hz: Annotated[float, typer.Option(help="The highest frequency to report.")] = 2.5,
+    min_damping_pct: Annotated[float, typer.Option(help="Less is poorly damped.")] = 3.0,
+    as_json: JsonFlag = False,
+) -> None:
+    """Estimate the frequency, damping and shape of the oscillations in a recording."""
+    check_band(min_hz, max_hz)
+    for flag, value in ("from-s", from_s), ("to-s", to_s), ("min-damping-pct", min_damping_pct):
+        if value is not None and not math.isfinite(value):
+            raise InputError(f"--{flag} is {value}; give a finite number")
+    if from_s is not None and to_s is not None and from_s >= to_s:
+        raise InputError(f"--from-s {from_s:g} is not before --to-s {to_s:g}; swap them")
+    selection = Selection(from_s, to_s, channel or ())
+    if is_recording(Path(file)):
+        data = gather(_recorded(Path(file)), selection, file)
+    else:
+        data = read_signals(file, selection)
+    periods = [_period(*each) for each in zip(data.signals, data.values.T, strict=True)]
+    try:
+        estimate = estimate_modes(
+            data.times_s,
+            data.values,
+            from_s=None if from_s is None else data.times_s[0],
+            to_s=None if to_s is None else data.times_s[-1],
+            min_hz=min_hz,
+            max_hz=max_hz,
+            angle_periods=periods,
+        )
+    except InputError as error:
+        raise InputError(f"{name_of(file)}: {error}") from None
+    document = _document(data, estimate, min_damping_pct)
+    if as_json:
+        print_json(document)
+    else:
+        _print(document)
+
+
+def _period(signal: Signal, values: Any) -> float:
+    """An angle with no unit is in radians if it wraps so; otherwise it is not taken for one."""
+    if not signal.is_angle:
+        return 0.0
+    return {"deg": 360.0, "rad": 2 * np.pi}.get(unit_key(signal.unit)) or wrap_period(values)
+
+
+def _recorded(path: Path) -> Iterator[Row]:
+    """The voltages and frequencies that a run's PMUs measured."""
+    from gridreflex.runtime.recording import read_recording
+    from gridreflex_msgs import MalformedMessageError, PhasorFrame, decode, topics
+
+    signals: tuple[Signal, ...] = ()
+    for packet in read_recording(path, [topics.FRAMES.name]):
+        try:
+            frame = decode(packet.payload, PhasorFrame)[1]
+        except MalformedMessageError as error:
+            log.warning("%s: frame %d is left out: %s", path, packet.seq, error)
+            continue
+        signals = signals or _bus_signals(path, len(frame.voltage_pu))
+        voltage = np.where(frame.voltage_pu == 0, np.nan, frame.voltage_pu)
+        frequency_hz = np.where(frame.frequency_hz == 0, np.nan, frame.frequency_hz)
+        row = np.concatenate([np.angle(voltage, deg=True), abs(voltage), frequency_hz])
+        if len(row) == len(signals):
+            yield signals, frame.time_s, row
+    if not signals:
+        raise InputError(f"{path}: holds no {topics.FRAMES.name}; record a run that has PMUs")
+
+
+def _bus_signals(path: Path, count: int) -> tuple[Signal, ...]:
+    from gridreflex.formats import load_case
+    from gridreflex.runtime.recording import recorded_launch
+    from gridreflex.system.grid import network_of
+
+    buses: list[object] = [f"row{n + 1}" for n in range(count)]
+    for load in (
+        lambda: load_case(path.with_name("final.m")),
+        lambda: network_of(recorded_launch(path)),
+    ):
+        try:
+            numbers = load().buses.id  # type: ignore[no-untyped-call]
+        except InputError:
+            continue
+        if len(numbers) == count:
+            buses = list(numbers)
+            break
+    else:
+        log.warning("%s: its case is not at hand, so buses go by their rows", path)
+    return (
+        *(Signal(f"V:{bus} angle", "deg", True) for bus in buses),
+        *(Signal(f"V:{bus} magnitude", "pu") for bus in buses),
+        *(Signal(f"F:{bus}", "Hz") for bus in buses),
+    )
+
+
+def _document(data: Signals, estimate: ModeEstimate, min_damping_pct: float) -> dict[str, Any]:
+    pairs = list(zip(data.signals, estimate.used, strict=True))
+    return {
+        "modes": [
+            {
+                "frequency_hz": mode.frequency_hz,
+                "damping_pct": mode.damping_pct,
+                "damping_error_pct": mode.damping_error_pct,
+                "poorly_damped": mode.is_poorly_damped(min_damping_pct),
+                "energy_pct": mode.energy_pct,
+                "shape": _shape(mode, data.signals),
+            }
+            for mode in estimate.modes
+        ],
+        "from_s": estimate.from_s - data.origin_s,
+        "to_s": estimate.to_s - data.origin_s,
+        "origin_s": data.origin_s,
+        "channels": [signal.name for signal, used in pairs if used],
+        "left_out": [signal.name for signal, used in pairs if not used],
+    }
+
+
+def _shape(mode: Mode, signals: tuple[Signal, ...]) -> list[dict[str, Any]]:
+    """Unit by unit, since amplitudes in different ones cannot be compared."""
+    by_unit = defaultdict(list)
+    for channel, ratio in mode.ranked().items():
+        by_unit[unit_key(signals[channel].unit)].append((channel, ratio))
+    return [
+        {
+            "channel": signals[channel].name,
+            "amplitude": abs(mode.shape[channel]),
+            "unit": signals[channel].unit,
+            "magnitude": abs(ratio / group[0][1]),
+            "angle_deg": np.angle(ratio, deg=True),
+        }
+        for group in by_unit.values()
+        for channel, ratio in group
+    ]
+
+
+def _print(document: dict[str, Any]) -> None:
+    span = f"from {document['from_s']:.1f} to {document['to_s']:.1f} s"
+    used, unused = len(document["channels"]), len(document["left_out"])
+    span += f", in {used} channel{'s' * (used != 1)}"
+    span += f" ({unused} more are constant or mostly missing)" * bool(unused)
+    if not document["modes"]:
+        print(f"No oscillation stands out from the noise {span}.")
+        return
+    print_table(
+        ["mode", "frequency_hz", "damping_pct", "error_pct", "energy_pct", "verdict"],
+        [
+            [
+                number,
+                f"{mode['frequency_hz']:.3f}",
+                *(f"{mode[key]:.2f}" for key in ("damping_pct", "damping_error_pct")),
+                f"{mode['energy_pct']:.1f}",
+                "poorly damped" * mode["poorly_damped"],
+            ]
+            for number, mode in enumerate(document["modes"], 1)
+        ],
+        f"Modes {span}",
+    )
+    for number, mode in enumerate(document["modes"], 1):
+        shown = sorted(mode["shape"], key=lambda part: -part["magnitude"])[:_SHOWN]
+        print_table(
+            ["channel", "amplitude", "unit", "angle_deg"],
+            [
+                [p["channel"], _digits(p["amplitude"]), p["unit"], round(p["angle_deg"])]
+                for p in mode["shape"]
+                if p in shown
+            ],
+            f"Shape of mode {number}" + f" (the largest {_SHOWN})" * (used > _SHOWN),
+        )
+
+
+def _digits(value: float) -> str:
+    return np.format_float_positional(value, 3, fractional=False, trim="-")
