@@ -5,12 +5,19 @@ import time
 from collections.abc import Sequence
 from dataclasses import asdict
 from enum import StrEnum
+from functools import partial
 from typing import Annotated, Any
 
 import typer
 
 from gridreflex.cli.options import CaseArgument, LoadScaleOption, OutageOption, study_network
 from gridreflex.cli.output import JsonFlag, print_json, print_table, printable
+from gridreflex.cli.remedy_goal import (
+    LCapOption,
+    MachinesOption,
+    UtilisationCapOption,
+    goal_keywords,
+)
 from gridreflex.control.remedy import METHODS, Emergency, Remedy, Shedding, emergency_of
 from gridreflex.control.remedy.check import Breach, breaches
 from gridreflex.control.remedy.methods import DEFAULT_METHOD, method_named
@@ -64,12 +71,16 @@ def remedy(
     share: ShareOption = None,
     default_share: DefaultShareOption = 1.0,
     free_power_factor: FreePowerFactorFlag = False,
+    l_cap: LCapOption = None,
+    utilisation_cap: UtilisationCapOption = None,
+    machines: MachinesOption = None,
     write_case: WriteCaseOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Find the cheapest redispatch and load shedding that meet a case's limits."""
     solve = method_named(method)
     before = study_network(case, None, load_scale)
+    solve = partial(solve, **goal_keywords(method, before, l_cap, utilisation_cap, machines))
     network = before.without(*outage or ())
     terms = Shedding.named(
         network, _by_name("--priority", priority), _by_name("--share", share), default_share
@@ -133,7 +144,9 @@ def _describe_emergency(emergency: Emergency) -> Record:
 
 
 def _describe_remedy(found: Remedy) -> Record:
+    certificate = getattr(found, "certificate", None)
     return {
+        **({"relaxation": asdict(certificate)} if certificate else {}),
         "solved": not found.failure,
         "failure": found.failure or None,
         "actions": list(map(asdict, found.actions)),

@@ -1,5 +1,6 @@
 """How near the grid is to losing its voltages or its synchronism (Pedersen, chapter 3)."""
 
+from gridreflex.assessment.stability.indices import Indices, stability_indices
 from gridreflex.assessment.stability.thevenin import Equivalents, thevenin_equivalents
 
-__all__ = ["Equivalents", "thevenin_equivalents"]
+__all__ = ["Equivalents", "Indices", "stability_indices", "thevenin_equivalents"]

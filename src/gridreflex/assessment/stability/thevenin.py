@@ -47,7 +47,8 @@ class Circuit:
     The nodes are the buses, then one behind each machine whose field is fixed.
     """
 
-    admittance: ComplexMatrix  # with the loads and those machines' reactances
+    unloaded: ComplexMatrix  # the branches, the shunts and those machines' reactances
+    admittance: ComplexMatrix  # the same with the loads
     voltage_pu: Complexes
     node: Ints  # by generator: the node that it holds, or -1
     held: Ints  # those nodes, sorted
@@ -92,24 +93,27 @@ def circuit_of(
     holds = holding_units(network, machines) & live[bus]
     divisor = np.where(live, voltage, 1.0)
     current = np.conj(np.where(holds, output_mva, 0j) / network.base_mva / divisor[bus])
-    y = admittances(network).bus
-    drawn = -(y @ voltage)
+    y = coo_array(admittances(network).bus)
+    drawn = -np.atleast_1d(y @ voltage)
     np.add.at(drawn, bus, current)
-    loaded = coo_array(y + diags_array(drawn / divisor * live))
 
     behind, reactance = np.zeros(0, np.int64), np.zeros(0)
     if machines is not None:
         behind = np.flatnonzero(holds & has_fixed_field(machines, excitation))
         reactance = synchronous_reactance_pu(network, machines)[behind]
     outer, inner, stator = bus[behind], count + np.arange(len(behind)), -1j / reactance
-    values = np.concatenate([loaded.data, stator, stator, -stator, -stator])
-    rows = np.concatenate([loaded.row, outer, inner, outer, inner])
-    columns = np.concatenate([loaded.col, outer, inner, inner, outer])
+    values = np.concatenate([y.data, stator, stator, -stator, -stator])
+    rows = np.concatenate([y.row, outer, inner, outer, inner])
+    columns = np.concatenate([y.col, outer, inner, inner, outer])
     node = np.where(holds, bus, -1)
     node[behind] = inner
     held = np.unique(node[holds])
+    shape = count + len(behind), count + len(behind)
+    unloaded = csr_array((values.astype(np.complex128), (rows, columns)), shape=shape)
+    loads = diags_array(np.pad(drawn / divisor * live, (0, len(behind))))
     return Circuit(
-        admittance=csr_array((values, (rows, columns)), shape=(count + len(behind),) * 2),
+        unloaded=unloaded,
+        admittance=csr_array(unloaded + loads),
         voltage_pu=np.concatenate([voltage, voltage[outer] + 1j * reactance * current[behind]]),
         node=node,
         held=held,
@@ -130,7 +134,7 @@ def driving_point_admittances(circuit: Circuit) -> Complexes:
         raise NoSolutionError("the grid resonates, so it has no Thevenin equivalents") from error
     for first in range(0, len(held), _BLOCK):
         block = slice(first, first + _BLOCK)
-        own[block] -= np.diagonal(outward[block] @ factors.solve(inward[:, block].toarray()))
+        own[block] -= (outward[block] @ factors.solve(inward[:, block].toarray())).diagonal()
     return own
 
 
@@ -152,7 +156,7 @@ def thevenin_equivalents(
     island[place] = islands(network).of_bus[network.generators.bus[rows]]
     accompanied = np.bincount(island)[island] > 1
 
-    v, i = circuit.voltage_pu[held], (circuit.admittance @ circuit.voltage_pu)[held]
+    v, i = circuit.voltage_pu[held], np.asarray(circuit.admittance @ circuit.voltage_pu)[held]
     with np.errstate(invalid="ignore", divide="ignore"):
         z = 1 / np.where(accompanied, driving_point_admittances(circuit), np.nan)
         e = v - z * i

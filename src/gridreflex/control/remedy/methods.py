@@ -23,6 +23,11 @@ METHODS = {
     "iv-convex-robust": Method("one cone program, conservative", "iv.methods:convex_robust"),
     "iv-linear-taylor": Method("one linear program, approximate", "iv.methods:linear_taylor"),
     "iv-linear-robust": Method("one linear program, conservative", "iv.methods:linear_robust"),
+    "sdp-min-l": Method("the least largest L-index, by relaxation", "sdp.methods:min_l"),
+    "sdp-l-cap": Method("the least action under --l-cap", "sdp.methods:l_cap"),
+    "sdp-utilisation-cap": Method(
+        "the least action under --utilisation-cap", "sdp.methods:utilisation_cap"
+    ),
 }
 
 
