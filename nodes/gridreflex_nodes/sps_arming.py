@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field
 
 from gridreflex import Commander, InputError
 from gridreflex.control.sps.arming import Arming, Job
-from gridreflex.control.sps.plans import Plans, describe, outages_of
+from gridreflex.control.sps.plans import Plans, outages_of
 from gridreflex.control.sps.policy import Policy
 from gridreflex_msgs import Actuation, GridState, Group, Lease, Ratings, topics
 from gridreflex_msgs.machines import MACHINE_FRAMES, Excitation, MachineFrame
@@ -100,7 +100,7 @@ class SpsArming(Commander):
     def _on_state(self, state: GridState) -> None:
         if plan := self._arming.fired(state):
             self._fire(state.time_s, plan.scheme)
-        if self._arming.review(state) and self._job_began_s is None:
+        elif self._arming.review(state) and self._job_began_s is None:
             assert self._refresher
             job, self._job_began_s = self._arming.job(), self.now_s
             self.background(partial(self._refresher.run, job), partial(self._on_refresh, job))
@@ -168,10 +168,6 @@ class SpsArming(Commander):
 
     def _keep_alarms(self, bank: SchemeBank) -> None:
         texts = {}
-        for scheme in bank.schemes:
-            if (threat := scheme.threat).mechanism != "overload":
-                text = f"without {threat.trigger}, {threat.text}; armed to {describe(scheme)}"
-                texts["sps_armed", threat.trigger] = text
         for threat in bank.uncovered:
             text = f"without {threat.trigger}, {threat.text}, and no action was found"
             texts["sps_uncovered", threat.trigger] = text

@@ -3,6 +3,7 @@
 import contextlib
 import multiprocessing
 import os
+import threading
 from collections.abc import Sequence
 from multiprocessing.connection import Connection
 
@@ -38,7 +39,7 @@ class Refresher:
 class ChildRefresher:
     """On a thread, the solvers would hold the interpreter's lock while a trigger waits for it.
 
-    The child ends when its pipe closes. If it dies, `run` raises and the node is restarted.
+    The child ends with its parent. If it dies first, `run` raises and the node is restarted.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -59,7 +60,16 @@ class ChildRefresher:
         self._process.join()
 
 
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(0)
+
+
 def _serve(pipe: Connection, setup: Setup) -> None:
+    # Linux shares the cores out by session, so in the node's the solvers would use up its turn.
+    os.setsid()
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     refresher = Refresher(setup)
     os.nice(_NICENESS)
     with contextlib.suppress(EOFError, ConnectionError):

@@ -1,5 +1,8 @@
 """TESCA against the thesis' own formulas, a closed form, and time simulation."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -123,3 +126,15 @@ def test_a_grid_with_no_steady_state_is_refused():
     network, machines = system("A")
     with pytest.raises(NoSolutionError, match="before any outage"):
         Tesca(network, machines.with_units(limiter_field_pu=1.0))
+
+
+def test_screen_adds_the_margins(cli):
+    systems = Path(__file__).parents[2] / "launch" / "systems"
+    files = systems / "nordic-b.m", "--machines", systems / "nordic-sps-machines.toml"
+    found = {
+        r["element"]: r for r in json.loads(cli("screen", *files, "--json").stdout)["contingencies"]
+    }
+    lost, harmless = found["branch:1021-1022/1"], found["branch:1011-1013/1"]
+    assert (lost["instability"], lost["min_margin_element"]) == ("angle_instability", "gen:104")
+    assert lost["min_margin_pct"] < 0 < harmless["min_margin_pct"]
+    assert harmless["instability"] is None

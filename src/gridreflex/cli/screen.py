@@ -6,11 +6,13 @@ import time
 from collections import Counter
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 from gridreflex.assessment import screening
 from gridreflex.assessment.screening import Contingency, Outcome, Screener, Status, Stress
 from gridreflex.assessment.screening.screener import worth_compiling
+from gridreflex.assessment.tesca import Tesca, Verdict
 from gridreflex.cli.options import (
     CaseArgument,
     EnforceQLimitsFlag,
@@ -23,6 +25,7 @@ from gridreflex.cli.output import JsonFlag, print_json, print_table, printable
 from gridreflex.cli.screen_workers import default_workers, executor_for
 from gridreflex.errors import InputError
 from gridreflex.formats.contingencies import read_contingencies
+from gridreflex.formats.machines import load_machines
 from gridreflex.grid import Element, ElementKind, Network
 from gridreflex.grid.sparse import warm_up
 
@@ -50,6 +53,14 @@ SchedulerOption = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Run on this Dask cluster, such as tcp://127.0.0.1:8786."),
 ]
+MachinesOption = Annotated[
+    str | None,
+    typer.Option(
+        "--machines",
+        metavar="FILE",
+        help="Add TESCA's angle margins, from a machine table, a dyr file or `typical`.",
+    ),
+]
 TopOption = Annotated[
     int, typer.Option(min=0, metavar="N", help="Outages in the table, worst first; 0 for all.")
 ]
@@ -65,6 +76,7 @@ _COLUMNS = {
     "min_vm_element": None,
     "lost_load_mw": 1,
 }
+_MACHINE_COLUMNS = {"instability": None, "min_margin_pct": 1, "min_margin_element": None}
 
 
 def screen(
@@ -74,6 +86,7 @@ def screen(
     enforce_q_limits: EnforceQLimitsFlag = False,
     generators: GeneratorsFlag = False,
     contingencies: ContingenciesOption = None,
+    machines: MachinesOption = None,
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
     top: TopOption = 30,
@@ -84,7 +97,11 @@ def screen(
         raise InputError("--workers is for local processes, and a cluster has its own; give one")
     network = study_network(case, outage, load_scale)
     chosen = _chosen(network, contingencies, generators)
-    base = Screener(network, enforce_q_limits=enforce_q_limits).base_stress
+    intact = Screener(network, enforce_q_limits=enforce_q_limits)
+    base = intact.base_stress
+    tesca = None
+    if machines is not None:
+        tesca = Tesca(intact.base.applied_to(network), load_machines(machines, network))
     if scheduler is None and worth_compiling(network, len(chosen)):
         warm_up()  # once, so that the workers find the kernels cached
     with executor_for(workers or default_workers(network, len(chosen)), scheduler) as (pool, size):
@@ -100,6 +117,10 @@ def screen(
         "solve_s": solve_s,
     }
     del report["base"]["new_violations"]
+    if tesca:
+        report["base"] |= _margin_record(network, tesca.base)
+        for record, verdict in zip(report["contingencies"], tesca.assess(chosen), strict=True):
+            record.update(_margin_record(network, verdict))
     if as_json:
         print_json(report)
     else:
@@ -150,17 +171,32 @@ def _stress_record(network: Network, stress: Stress, *, known: bool) -> Record:
     return record if known else dict.fromkeys(record)
 
 
+def _margin_record(network: Network, verdict: Verdict) -> Record:
+    """The unit of least margin, and its Thevenin equivalent."""
+    row = int(np.nan_to_num(verdict.margin_pct, nan=np.inf).argmin())
+    unit = {
+        "min_margin_pct": verdict.margin_pct[row],
+        "min_margin_element": network.name_of(Element(ElementKind.GEN, row)),
+        "p_max_mw": verdict.p_max_mw[row],
+        "thevenin_voltage_pu": verdict.thevenin_voltage_pu[row],
+        "thevenin_impedance_pu": verdict.thevenin_impedance_pu[row],
+    }
+    known = np.isfinite(verdict.margin_pct[row])
+    return {"instability": verdict.instability} | (unit if known else dict.fromkeys(unit))
+
+
 def _severity(record: Record) -> tuple[float, ...]:
-    """No solution is worst; then come new violations, lost load, loading and low voltage."""
+    """No solution or instability is worst; then new violations, lost load, loading, low voltage."""
     keys = "new_violations", "lost_load_mw", "max_loading_pct"
     values = [*(record[key] or 0 for key in keys), -(record["min_vm_pu"] or 0)]
-    return not record["converged"], *(0 if math.isnan(value) else value for value in values)
+    failed = not record["converged"] or bool(record.get("instability"))
+    return failed, *(0 if math.isnan(value) else value for value in values)
 
 
-def _cells(record: Record) -> list[object]:
+def _cells(record: Record, columns: dict[str, int | None]) -> list[object]:
     if record["status"] == Status.ISLANDED and not record["converged"]:
         record = record | {"status": "islanded, diverged"}
-    return [_cell(record[key], decimals) for key, decimals in _COLUMNS.items()]
+    return [_cell(record[key], decimals) for key, decimals in columns.items()]
 
 
 def _cell(value: Any, decimals: int | None) -> object:
@@ -175,7 +211,8 @@ def _print_report(report: Record, top: int) -> None:
     title = "Outages, worst first"
     if len(shown) < len(records):
         title = f"The worst {len(shown)} of {len(records)} outages (--top 0 lists all)"
-    print_table(list(_COLUMNS), map(_cells, shown), title)
+    columns: dict[str, Any] = _COLUMNS | (_MACHINE_COLUMNS if "instability" in base else {})
+    print_table(list(columns), (_cells(record, columns) for record in shown), title)
     counts = Counter(record["status"] for record in records)
     print(
         f"{printable(report['case'])}: {len(records)} outages in {report['solve_s']:.2f} s: "

@@ -11,7 +11,7 @@ from rich.progress import track
 from gridreflex.cli.output import JsonFlag, print_json, print_table
 from gridreflex.cli.study import SampleFlag, WorkersOption, _mapper
 
-_HORIZON_S, _SAMPLE_HORIZON_S = 600, 20
+_HORIZON_S, _SAMPLE_HORIZON_S = 400, 20
 _HEADINGS = "point", "outage", "TESCA", "at", "margin %", "collapse s", "result", "scheme", "holds"
 
 
@@ -19,7 +19,7 @@ def tesca(
     sample: SampleFlag = False,
     horizon_s: Annotated[
         int | None,
-        typer.Option(min=1, max=7200, metavar="S", help="Simulate this long. Default: 600."),
+        typer.Option(min=1, max=7200, metavar="S", help="Simulate this long. Default: 400."),
     ] = None,
     workers: WorkersOption = None,
     json: JsonFlag = False,

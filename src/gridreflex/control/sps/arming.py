@@ -42,7 +42,7 @@ class Job:
 
 
 class Arming:
-    """Give each estimate to `fired` and then to `review`. Neither solves anything."""
+    """Give each estimate to `fired` and, if nothing fired, to `review`. Neither solves anything."""
 
     def __init__(
         self,
