@@ -3,12 +3,14 @@
 import argparse
 import statistics
 import time
+from dataclasses import replace
 
 import numpy as np
 
 from gridreflex.cli.output import print_table
 from gridreflex.control.thermal_mpc.full import solve_full
 from gridreflex.control.thermal_mpc.horizon import Tuning
+from gridreflex.control.thermal_mpc.observer import Observer
 from gridreflex.control.thermal_mpc.pilot import Pilot
 from gridreflex.control.thermal_mpc.solvers import Solver
 from gridreflex.simulation.events import ScriptedEvent
@@ -69,23 +71,27 @@ def against_the_full_form(minutes):
     print_table(headings, rows, "RTS-96, horizon 20")
 
 
-def at_2000_buses(minutes):
-    launch = load_launch("activsg2000-overload")
-    network = network_of(launch)
-    outage = ScriptedEvent(**launch.sections["events"][0]).resolve(network)
-    grid = System(network, resources_of(launch, network), outage)
-    loop, pilot, rows = Loop(grid), Pilot(grid.resources, Tuning()), []
-    for minute in range(1, minutes + 1):
-        spent_s, decision = timed(lambda: pilot.decide(loop.point(), None))
-        rows.append([minute, f"{spent_s:.2f}", decision.failure or decision.reason])
-        loop.apply(decision.actions)
-        loop.plant.advance(minute * STEP_S)
-    print_table(["step", "CPU s", "decision"], rows, "ACTIVSg2000 after its outage, horizon 20")
+def at_2000_buses():
+    """Lines are as hot as they would get with no control. Lower ratings make more of them so."""
+    rows = []
+    for rating_scale in (1.0, 0.9):
+        launch = load_launch("activsg2000-overload", {"grid.rating_scale": rating_scale})
+        network = network_of(launch)
+        resources = resources_of(launch, network)
+        outage = ScriptedEvent(**launch.sections["events"][0]).resolve(network)
+        loop = Loop(System(network, resources, outage))
+        observer = Observer(network, resources)
+        observer.follow(loop.plant.state())
+        point = replace(loop.point(), temperature_c=observer.temperature_c)
+        hot = (point.temperature_c > resources.limits(network).temperature_c).sum()
+        spent_s, decision = timed(Pilot(resources, Tuning()).decide, point, None)
+        rows.append([rating_scale, hot, f"{spent_s:.2f}", decision.failure or decision.reason])
+    headings = ["ratings", "hot lines", "CPU s", "decision"]
+    print_table(headings, rows, "ACTIVSg2000 after its outage, horizon 20, with no warm start")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one step of each")
-    steps = 1 if parser.parse_args().quick else 3
-    against_the_full_form(steps)
-    at_2000_buses(steps)
+    parser.add_argument("--quick", action="store_true", help="one step of RTS-96")
+    against_the_full_form(1 if parser.parse_args().quick else 3)
+    at_2000_buses()

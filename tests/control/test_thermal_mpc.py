@@ -188,6 +188,16 @@ def test_a_case_with_no_ratings_is_left_as_it_is():
     assert schedule(point, resources, Economics(hours=1)).unserved_mw.max() < 1e-3
 
 
+def test_no_set_point_is_outside_a_units_limits(emergency):
+    (point, day), units = emergency, system().network.generators
+    below_mw = np.resize([0.3, 2.0], len(units)) * (units.pmin_mw > 0)
+    point = replace(point, gen_p_mw=np.where(below_mw, units.pmin_mw - below_mw, point.gen_p_mw))
+    actions = Pilot(system().resources, Tuning(horizon=2)).decide(point, day).actions
+    told = {point.network.find(a.element).row: a.value for a in actions if a.quantity == "p_mw"}
+    assert 40 < len(told) < 100
+    assert all(units.pmin_mw[row] <= p_mw <= units.pmax_mw[row] for row, p_mw in told.items())
+
+
 class Failing(Solver):
     fails = False
 

@@ -139,8 +139,8 @@ def test_the_study_command(cli):
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_live_swaps_among_the_redispatch_controllers(tmp_path):
-    settings = EARLY | {"controller.period_s": 5, "sink.lease_timeout_s": 3}
-    settings |= {"plant.line_trips": "false", "controller.horizon": 5}
+    settings = EARLY | {"controller.period_s": 15, "sink.lease_timeout_s": 3}
+    settings |= {"plant.line_trips": "false", "scheduler.hours": 6}
     flags = itertools.chain(*(("--set", f"{key}={value}") for key, value in settings.items()))
 
     def senders():
@@ -148,7 +148,7 @@ def test_live_swaps_among_the_redispatch_controllers(tmp_path):
         return list(dict.fromkeys(entry["sender"] for entry in applied))
 
     with Live(tmp_path, "rts96-cascade", *flags) as live:
-        live.wait_for_text("cooling branch:316-317")
+        live.wait_for_text("shed_mw")
         (solver,) = psutil.Process(live.node("controller")["pid"]).children()
         for count, kind in enumerate(("lp_controller", "operator_baseline", "mpc_controller"), 2):
             live.client.swap("controller", kind, timeout_s=120)

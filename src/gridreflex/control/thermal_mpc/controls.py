@@ -61,11 +61,7 @@ class Controls:
             for mw in (horizon.point.gen_p_mw, units.pmin_mw, units.pmax_mw)
         )
         reach = units.ramp_mw_per_s[rows] * horizon.tuning.period_s / self._base_mva
-        # A unit outside its limits has to come back, but at half its ramp, which leaves it room.
-        way = reach / 2 * np.arange(1, self._steps + 1)[:, None]
-        self._output = program.variables(
-            shape, np.minimum(low, now + way), np.maximum(high, now - way)
-        )
+        self._output = program.variables(shape, np.minimum(low, now), np.maximum(high, now))
         start = at_first_step(shape, now)
         program.within(shape, start - reach, start + reach).add_steps(self._output)
         wanted = horizon.reference.gen_p_mw[:, rows] / self._base_mva

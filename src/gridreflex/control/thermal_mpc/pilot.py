@@ -25,6 +25,7 @@ from gridreflex_msgs import Action
 from gridreflex_msgs.thermal import Schedule
 
 _LEAST_MW, _LEAST_SHED_MW, _LEAST_DEG = 0.01, 0.05, 0.02
+_NOISE_PU = 0.005
 _WORTH_TELLING_C = 0.1
 
 
@@ -87,6 +88,8 @@ class Pilot:
             return Decision(reason=text, stalled=True)
         if worst_c[row] > _WORTH_TELLING_C:
             return Decision(reason=f"cooling {name}, to peak {worst_c[row]:.1f} C above its limit")
+        if worst_c[row] + self.tuning.margin_c > -_WORTH_TELLING_C:
+            return Decision(reason=f"keeping {name} within its limit")
         return Decision(reason="following the schedule")
 
     def _moves(self, point: OperatingPoint, plan: Plan, step: int) -> list[Action]:
@@ -98,10 +101,10 @@ class Pilot:
         lifted_mw = np.where(point.told_mw < high_mw, high_mw, np.nan)
         p_mw = np.where(plan.spill_mw[step] < _LEAST_SHED_MW, lifted_mw, plan.gen_p_mw[step])
         reach_mw = units.ramp_mw_per_s * self.tuning.period_s
-        p_mw = p_mw.clip(units.pmin_mw, high_mw).clip(now_mw - reach_mw, now_mw + reach_mw)
-        inside = np.abs(p_mw - p_mw.clip(units.pmin_mw, high_mw)) < 0.01 * network.base_mva
-        p_mw = np.where(inside, p_mw.clip(units.pmin_mw, high_mw), p_mw)  # noise, at a limit
-        moved = np.isfinite(p_mw) & point.controllable
+        p_mw = p_mw.clip(now_mw - reach_mw, now_mw + reach_mw).clip(units.pmin_mw, high_mw)
+        # A unit that is too far outside its limits to come back in one step is left alone.
+        reachable = np.abs(p_mw - now_mw) <= reach_mw + _NOISE_PU * network.base_mva
+        moved = reachable & point.controllable
         shed_mw = np.where(plan.shed_mw[step] < _LEAST_SHED_MW, 0.0, plan.shed_mw[step])
         reshed = (np.abs(shed_mw - point.shed_mw) > _LEAST_MW) & np.isfinite(point.demand_mw)
         shift_deg = plan.shift_deg[step]
