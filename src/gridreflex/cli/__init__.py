@@ -1,6 +1,7 @@
 """The `gridreflex` command. Each subcommand is a function in a module of this package."""
 
 import importlib
+import io
 import logging
 import os
 import sys
@@ -57,6 +58,8 @@ def _build(names: list[str]) -> typer.Typer:
 def main() -> None:
     """Run the command line. Exit 0: done, 1: no solution, 2: bad input."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale lacks is no error
+        sys.stdout.reconfigure(errors="backslashreplace")
     logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.WARNING)
     called = [name for name in sys.argv[1:2] if name in _COMMANDS]
     try:

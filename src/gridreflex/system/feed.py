@@ -15,7 +15,7 @@ from gridreflex.estimation.mapping import ChannelMap, nearest
 from gridreflex.estimation.samples import Layout, Sample
 from gridreflex.formats.measurements import read_measurements
 from gridreflex.formats.measurements.ahead import look_ahead
-from gridreflex.formats.measurements.sources import MCAP_MAGIC
+from gridreflex.formats.measurements.sources import is_recording
 from gridreflex.formats.text import name_of
 from gridreflex.grid import Element, ElementKind, Network
 from gridreflex.runtime.recording import read_recording
@@ -56,7 +56,7 @@ class Feed:
         return {source: asdict(count) for source, count in counts.items()}
 
     def __iter__(self) -> Iterator[Measured]:
-        if _is_recording(Path(self._path)):
+        if is_recording(Path(self._path)):
             if self._map.entries:
                 log.warning("%s: a recording holds frames, so the map is not used", self._name)
             yield from _recorded(Path(self._path), self._map.network)
@@ -147,16 +147,6 @@ def warn_of_doubts(frame: PhasorFrame, channel_map: ChannelMap, name: str) -> No
             "%s: %s starts at %.3g pu; check its unit, phases and base_kv (such buses: %d)",
             *(name, bus, vm_pu[odd[0]], len(odd)),
         )
-
-
-def _is_recording(path: Path) -> bool:
-    try:
-        if not path.is_file():  # a look into a pipe would take its first bytes away
-            return False
-        with path.open("rb") as file:
-            return file.read(len(MCAP_MAGIC)) == MCAP_MAGIC
-    except OSError:
-        return False
 
 
 def _recorded(path: Path, network: Network) -> Iterator[Measured]:
