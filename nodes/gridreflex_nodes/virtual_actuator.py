@@ -1,5 +1,6 @@
 """The `virtual_actuator` node: wide-area damping in the place of a lost stabiliser or line."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,14 @@ from gridreflex.control.virtual_actuator.injection import Injector
 from gridreflex.control.virtual_actuator.planning import Plan, Planner, Tuning
 from gridreflex.control.virtual_actuator.sensing import FaultWatch, OperatingPoint
 from gridreflex.control.virtual_actuator.synthesis import MAX_MACHINES
-from gridreflex.grid import ElementKind
+from gridreflex.grid import ElementKind, solve_power_flow
 from gridreflex.grid.tables import Floats
 from gridreflex_msgs import Action, GridState, Lease, topics
 from gridreflex_msgs.machines import MACHINE_FRAMES, MachineFrame
 
 _LATE_S = 0.2  # beyond the expected delay, a frame is stale and a command expires
 _FRAMES_PER_S = 10, 120
+_QUICK_MACHINES, _DESIGNS_AT_START = 6, 3
 _MAX_AVR_PU, _MAX_TCSC_PU = MAX_DAMPING_PU[ElementKind.GEN], MAX_DAMPING_PU[ElementKind.BRANCH]
 
 
@@ -64,6 +66,18 @@ class VirtualActuator(Commander):
         self.guard(self._state)
         self.guard(self._frames)
         self.timer(period_s, self._coast)
+
+    def open(self) -> None:
+        """Quick designs are made before the clock starts, and redone if the estimate differs."""
+        flow = solve_power_flow(self.network, enforce_q_limits=True)
+        if not flow.converged or self.network.active_generators.sum() > _QUICK_MACHINES:
+            return
+        self.planner.move_to(flow.applied_to(self.network), Fault())
+        for _ in range(_DESIGNS_AT_START):
+            if job := self.planner.next_job(Fault()):
+                plan = job()
+                self.planner.plans[plan.fault] = plan
+                self.call_later(0, partial(self._announce, plan))
 
     def _check_size(self) -> None:
         if (count := self.network.active_generators.sum()) > MAX_MACHINES:
@@ -139,6 +153,9 @@ class VirtualActuator(Commander):
 
     def _on_plan(self, plan: Plan) -> None:
         self.planner.plans[plan.fault], self._solving = plan, False
+        self._announce(plan)
+
+    def _announce(self, plan: Plan) -> None:
         self.log.info("%s", plan.text)
         if plan.impossible and plan.fault != self._fault:
             self.alarm("unprotected", plan.text, str(plan.fault))
@@ -161,7 +178,8 @@ class VirtualActuator(Commander):
             values = dict.fromkeys(sorted(self._signalled), 0.0) | signals
             self._signalled = set(signals)
             actions = [Action(name, "damping_pu", value) for name, value in values.items()]
-            self.command(actions, "", time_s=time_s, valid_s=settings.delay_ms / 1000 + _LATE_S)
+            valid_s = settings.delay_ms / 1000 + _LATE_S
+            self.command(actions, str(self._fault), time_s=time_s, valid_s=valid_s)
         self._tell(plan if plan and plan.fault == self._fault else None)
 
     def _tell(self, plan: Plan | None) -> None:

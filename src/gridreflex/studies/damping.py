@@ -3,12 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gridreflex.assessment.modes import estimate_modes
 from gridreflex.control.virtual_actuator import Fault, design, lure_models, sample
+from gridreflex.control.virtual_actuator.planning import Tuning
 from gridreflex.grid.tables import Complexes
 from gridreflex.system.grid import machines_of, network_of
 from gridreflex.system.launch_file import load_launch
@@ -51,6 +53,7 @@ def compare(scenario: str, *, measure: bool = False) -> Comparison:
     nominal, faulty = lure_models(network, machines, fault)
     found = design(nominal, faulty, actuators=settings.get("actuators"))
     period_s, delay_s = 1 / launch.run.frames_per_s, settings["delay_ms"] / 1000
+    looped = partial(sample, found, period_s, agility=settings.get("agility", Tuning.agility))
     thesis = SCENARIOS[scenario]
     measured = _measured(scenario, launch.sections["events"]) if measure else (math.nan,) * 2
     rows = [
@@ -59,11 +62,11 @@ def compare(scenario: str, *, measure: bool = False) -> Comparison:
         Row("faulty", *_worst(faulty.closed_loop().poles()), thesis[2]),
         Row(
             "reconfigured",
-            *_worst(sample(found, period_s, delay_s).poles()),
+            *_worst(looped(delay_s).poles()),
             thesis[3],
             measured[1],
         ),
-        Row("reconfigured, no predictor", *_worst(sample(found, period_s, 0).poles(delay_s))),
+        Row("reconfigured, no predictor", *_worst(looped(0).poles(delay_s))),
     ]
     if fault.outages:
         rows.append(Row("faulty, open loop", *_worst(faulty.plant().poles())))

@@ -14,6 +14,7 @@ from gridreflex.grid.machines import Machines
 
 _DELAY_ERROR_S = 0.02  # that a design must survive, either way
 _HARMLESS_PCT = 0.1
+_NEAR_PU = 0.015  # a plan serves at a point whose voltage phasors are as near as this
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,10 @@ class Planner:
 
     def move_to(self, case: Network, present: Fault) -> None:
         """Take a new operating point, measured while this fault was present."""
-        self._case, self._up_to_date = restored(case, present), set()
+        before, self._case = self._case, restored(case, present)
+        if before and _distance_pu(before, self._case) < _NEAR_PU:
+            return
+        self._up_to_date = set()
         kept = {*self._wanted(present), *self._listed}
         self.plans = {fault: plan for fault, plan in self.plans.items() if fault in kept}
 
@@ -103,3 +107,10 @@ class Planner:
 
     def _wanted(self, present: Fault) -> list[Fault]:
         return [fault for fault in (present, *(present | item for item in self._listed)) if fault]
+
+
+def _distance_pu(one: Network, other: Network) -> float:
+    if (one.active_branches != other.active_branches).any():
+        return np.inf
+    first, second = (case.buses.voltage_pu * case.buses.in_service for case in (one, other))
+    return float(np.abs(first * np.exp(1j * np.angle(np.vdot(first, second))) - second).max())

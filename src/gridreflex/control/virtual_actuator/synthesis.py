@@ -171,7 +171,7 @@ class _Scaled:
         self.system = lmi.DifferenceSystem(
             a=into @ faulty.a @ out,
             b=into @ faulty.b @ selection(faulty.inputs, actuators) * self._input_scales.T,
-            bv=bv / phi_scales,
+            bv=bv / np.where(phi_scales > 0, phi_scales, 1),  # with no AVR, a voltage moves nothing
             cv=faulty.cv @ out / argument_scales[:, None],
             cz=(faulty.c - faulty.c.mean(axis=0)) @ out / speed_pu,
             lost=into @ shared @ nominal.b @ picked.T * _input_scales(lost),
