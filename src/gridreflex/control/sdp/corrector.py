@@ -56,6 +56,7 @@ class Corrector:
         self._near_enough = planner.terms.caps.towards(trigger, _NEAR_ENOUGH)
         self._plan: _Plan | None = None
         self._troubled_since_s: float | None = None
+        self._stepped_s = 0.0
         self._plans = 0  # since the grid was last in no trouble
         self.certificate: Certificate | None = None
 
@@ -100,11 +101,14 @@ class Corrector:
         return Decision(actions, self._plan.reason, stalled)
 
     def _confirms(self, troubled: bool, time_s: float) -> bool:
+        # No step is taken on stale data, so a gap shows only in the time.
+        unbroken = 0 <= time_s - self._stepped_s < 2 * self._timing.period_s
+        self._stepped_s = time_s
         if not troubled:
             self._troubled_since_s = None
             self._plans *= self._plan is not None
             return False
-        if self._troubled_since_s is None or self._troubled_since_s > time_s:
+        if self._troubled_since_s is None or not unbroken:
             self._troubled_since_s = time_s
         return time_s - self._troubled_since_s >= self._timing.confirm_s - 1e-6
 

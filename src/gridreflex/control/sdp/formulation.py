@@ -15,12 +15,9 @@ from gridreflex.control.sdp.fields import field_limits_pu
 from gridreflex.control.sdp.goal import Goal
 from gridreflex.control.sdp.lifting import Lifting, Rows
 from gridreflex.control.sdp.program import Program, scaled
-from gridreflex.errors import NoSolutionError
 from gridreflex.grid import Network
 from gridreflex.grid.tables import Complexes, Floats, Ints
 
-#: A solve takes time as the sixth power of a block's size, and memory as the fourth.
-MAX_BLOCK = 32
 _MARGIN_PU, _MARGIN_PCT = 2e-6, 0.002  # beyond the solver's error
 _ROUNDING_PU = 2e-5  # an interior-point method leaves unused moves nearer to zero than this
 
@@ -69,10 +66,6 @@ class Formulation:
         further = len(moves) + len(grid.regulating) + minimise_l + 1
         groups = [*grid.links, *(support.tolist() for support in supports)]
         self.lifting = Lifting(len(grid.circuit.voltage_pu), groups, further)
-        if (size := max(map(len, self.lifting.cliques))) > MAX_BLOCK:
-            raise NoSolutionError(
-                f"the relaxation needs a block of {size} nodes, and the most is {MAX_BLOCK}"
-            )
         self.program = program = Program(self.lifting)
         self._amounts = program.add_variables(
             moves.lower, moves.upper, moves.cost * (not minimise_l)

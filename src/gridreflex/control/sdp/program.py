@@ -14,6 +14,8 @@ from gridreflex.control.sdp.lifting import Lifting, Rows
 from gridreflex.errors import NoSolutionError
 from gridreflex.grid.tables import Complexes, Floats, Ints
 
+#: A solve takes time as the sixth power of a block's size, and memory as the fourth.
+MAX_BLOCK = 32
 _ACCURACY = 1e-5  # accepted from a solve that stalls short of the solver's own 1e-8
 # Overlapping blocks make the dual degenerate, and Clarabel's own 1e-8 then breaks down.
 _REGULARISATIONS = 3e-7, 1e-5
@@ -94,6 +96,10 @@ class Program:
 
     def relaxed(self) -> Optimum:
         """With W positive semidefinite. The value is a lower bound on that of `exact`."""
+        if (size := max(map(len, self.lifting.cliques))) > MAX_BLOCK:
+            raise NoSolutionError(
+                f"the relaxation needs a block of {size} nodes, and the most is {MAX_BLOCK}"
+            )
         own = self._select(self.lifting.size + np.arange(len(self._lower)))
         fixed, bounded = self._bounds(own, self._lower, self._upper)
         blocks = [vstack([*self._zero, fixed]), vstack([*self._positive, bounded])]

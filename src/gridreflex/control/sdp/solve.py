@@ -23,6 +23,7 @@ MAX_BUSES = 500
 _RANK_TOLERANCE = 1e-5  # an eigenvalue counts if it is this share of its block's largest
 _ROUNDS = 15
 _ADDED = 3  # buses, and as many units, in each round
+_ADDED_FOR_BOUND, _SMALL_BLOCK = 20, 12  # buses, where no block has more nodes than this
 _L_TOLERANCE, _PCT_TOLERANCE = 2e-4, 0.01  # the first is relative
 _MEANS = {
     "voltages": "voltage set-points alone",
@@ -67,6 +68,8 @@ def stable_remedy(emergency: Emergency, goal: Goal) -> CertifiedRemedy:
         except NoSolutionError as error:
             notes.append(f"nothing was found with {_MEANS[controls]}: {error}")
         else:
+            if goal.minimise_l and controls == "shedding":
+                notes.append("so this is the least action that meets the limits, at any L-index")
             return replace(found, notes=(*notes, *found.notes))
     raise NoSolutionError(notes[-1])
 
@@ -135,9 +138,11 @@ class _Search:
     def _bounding(self, local: _Reached, relaxed: _Reached) -> _Reached:
         """The problem as IPOPT last had it, relaxed. More buses tighten a least L-index."""
         watch = local.used
+        cheap = max(map(len, local.formulation.lifting.cliques)) <= _SMALL_BLOCK
         if self._minimise_l and (level := relaxed.used.level):
             index = self._indices(local.formulation.network(local.optimum.x)).extended_l_index
-            watch = replace(watch, buses=_worst(index, level, watch.buses), level=level)
+            buses = _worst(index, 0.0, watch.buses, _ADDED_FOR_BOUND * cheap)
+            watch = replace(watch, buses=buses, level=level)
         if len(watch.buses) == len(relaxed.used.buses) and not (
             len(watch.units) or self._goal.machines
         ):
@@ -274,7 +279,7 @@ def _l_bound(relaxed: _Reached, network: Network) -> float:
     return float((watch.level or 0.0) * np.sqrt(max(1 + slack / max(vm_pu, 0.01) ** 2, 0.0)))
 
 
-def _worst(values: Floats, level: float, watched: Ints) -> Ints:
+def _worst(values: Floats, level: float, watched: Ints, most: int = _ADDED) -> Ints:
     """The watched rows, and the few others that are furthest above the level."""
     over = np.setdiff1d(np.flatnonzero(values > level), watched)
-    return np.concatenate([watched, over[np.argsort(-values[over], kind="stable")[:_ADDED]]])
+    return np.concatenate([watched, over[np.argsort(-values[over], kind="stable")[:most]]])
