@@ -42,11 +42,12 @@ def test_journal(tmp_path):
 
 
 def test_channel_map(tmp_path):
+    channels = VERSION_1 / "channels.csv"
     (tmp_path / "west.jsonl").write_text('{"time_s": 0, "WEST": {"V1": [0.97, 0.1]}}\n')
     (tmp_path / "replay.toml").write_text(
         f"""grid.case = "matpower:case9"
         run.duration_s = 1
-        nodes.replay = {{ type = "replay", file = "west.jsonl", map = "{VERSION_1}/channels.csv" }}"""
+        nodes.replay = {{ type = "replay", file = "west.jsonl", map = "{channels}" }}"""
     )
     (frame,) = simulate(tmp_path / "replay.toml", record=["pmu/frames"]).messages["pmu/frames"]
     assert frame.voltage_pu[4] == pytest.approx(0.97 + 0.1j)

@@ -7,7 +7,7 @@ import pytest
 from mcap.reader import make_reader
 
 from gridreflex import InputError, simulate
-from gridreflex.runtime.recording import read_recording, recorded_launch
+from gridreflex.runtime.recording import Recorder, read_recording, recorded_launch
 from live import Live, wait_for
 
 
@@ -25,6 +25,21 @@ def test_other_tools_can_read_it(run):
         len(frames) == json.loads((run / "summary.json").read_text())["frames"]["published"] == 241
     )
     assert msgpack.unpackb(frames[-1][2].data)["time_s"] == 8.0
+
+
+def test_a_long_recording_goes_without_an_index_and_loses_nothing(run, tmp_path, monkeypatch):
+    monkeypatch.setattr("gridreflex.runtime.recording._FLUSH_S", 0.002)
+    monkeypatch.setattr("gridreflex.runtime.recording._INDEXED_S", 0.002)
+    packets = list(read_recording(run / "run.mcap"))
+    recorder = Recorder(tmp_path / "long.mcap", recorded_launch(run / "run.mcap"), lossless=True)
+    for packet in packets:
+        recorder.write(packet)
+    recorder.close()
+    assert list(read_recording(tmp_path / "long.mcap")) == packets
+    with (tmp_path / "long.mcap").open("rb") as file:
+        reader = make_reader(file, validate_crcs=True)
+        assert reader.get_summary().chunk_indexes == []
+        assert len(list(reader.iter_messages())) == len(packets)
 
 
 def test_it_holds_the_launch_that_made_it(run):

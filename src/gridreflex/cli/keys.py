@@ -7,9 +7,10 @@ import typer
 
 from gridreflex.cli.output import JsonFlag, print_json, print_table
 from gridreflex.errors import InputError
+from gridreflex.mends import suggest
 from gridreflex.runtime import keys as files
 from gridreflex.runtime.client import ADMIN_KEY
-from gridreflex.runtime.launch import Launch, check_name, suggest
+from gridreflex.runtime.launch import Launch, check_name
 from gridreflex.system.deployment import check_launch, keys_folder
 from gridreflex.system.launch_file import load_launch
 from gridreflex_msgs.topics import Role

@@ -12,7 +12,7 @@ import numpy as np
 from gridreflex.errors import InputError
 from gridreflex.formats.spreadsheet import as_text
 from gridreflex.grid import Element, ElementKind
-from gridreflex.runtime.launch import suggest
+from gridreflex.mends import suggest
 from gridreflex.runtime.recording import read_recording
 from gridreflex.system.grid import network_of
 from gridreflex.system.results import open_run

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from pydantic import BaseModel, Field
 
 from gridreflex.errors import InputError, NoSolutionError
+from gridreflex.mends import suggest
 from gridreflex.runtime.child import Child
 from gridreflex.runtime.launch import (
     COMMAND_LINE,
@@ -16,7 +17,6 @@ from gridreflex.runtime.launch import (
     NodeSpec,
     Origin,
     leaves,
-    suggest,
 )
 from gridreflex.runtime.loop import Task, until
 from gridreflex_msgs import topics

@@ -13,8 +13,9 @@ from typing import Any, Self, TypeVar
 import zmq
 
 from gridreflex.errors import InputError, NoSolutionError
+from gridreflex.mends import suggest
 from gridreflex.runtime.keys import SecretKey, read_allow_list, read_secret
-from gridreflex.runtime.launch import Launch, suggest
+from gridreflex.runtime.launch import Launch
 from gridreflex.runtime.places import find_running, own_key
 from gridreflex.runtime.security import as_client
 from gridreflex_msgs import Header, MalformedMessageError, Message, Topic, codec

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from gridreflex.errors import InputError
+from gridreflex.mends import suggest
 from gridreflex.runtime.inputs import Input
-from gridreflex.runtime.launch import NODE_KEYS, Launch, NodeSpec, suggest
+from gridreflex.runtime.launch import NODE_KEYS, Launch, NodeSpec
 from gridreflex.runtime.registry import node_class
 from gridreflex.runtime.timers import Callback, Timers
 from gridreflex_msgs import Delivery, Header, MalformedMessageError, Message, Topic, codec, topics

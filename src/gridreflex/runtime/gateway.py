@@ -9,11 +9,12 @@ import zmq
 from pydantic import ValidationError
 
 from gridreflex.errors import InputError, NoSolutionError
+from gridreflex.mends import suggest
 from gridreflex.runtime.bus import GATEWAY_PREFIX, Outlet, Peer
 from gridreflex.runtime.changes import Change, Changes, ElsewhereError
 from gridreflex.runtime.executor import Packet
-from gridreflex.runtime.launch import suggest
 from gridreflex.runtime.loop import Socket, Task
+from gridreflex.runtime.pacing import settle
 from gridreflex.runtime.security import Doorkeeper, user_of
 from gridreflex_msgs import Alarm, Header, MalformedMessageError, codec, topics
 from gridreflex_msgs.topics import Role
@@ -143,7 +144,7 @@ class Gateway:
             case {"op": "publish", "topic": str(topic)} if len(frames) == 1:
                 self._publish(caller, topic, frames[0])
                 if request.get("wait") and not supervisor.lockstep:
-                    yield from supervisor.settle(_SETTLE_TIMEOUT_S)
+                    yield from settle(supervisor, _SETTLE_TIMEOUT_S)
                 return None
             case {"op": "swap" | "add" | "remove" as op}:
                 self._require(caller, Role.ADMINISTER, f"{op} a node")

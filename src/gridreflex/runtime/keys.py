@@ -11,7 +11,8 @@ import zmq
 from pydantic import BaseModel, Field, ValidationError
 
 from gridreflex.errors import InputError
-from gridreflex.runtime.launch import Section, explain
+from gridreflex.mends import explain
+from gridreflex.runtime.launch import Section
 from gridreflex_msgs.topics import Role
 
 B = TypeVar("B", bound=BaseModel)

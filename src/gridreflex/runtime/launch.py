@@ -5,11 +5,12 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, TypeVar, get_args
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, ValidationError, model_validator
 
 from gridreflex.errors import InputError
+from gridreflex.mends import explain, suggest
 
 B = TypeVar("B", bound=BaseModel)
 Port = Annotated[int, Field(ge=1, le=65535)]
@@ -154,42 +155,3 @@ class Launch(Section):
 def check_name(name: str, where: str) -> None:
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,39}", name):
         raise InputError(f"{where}: a name is a letter, then up to 39 letters, digits, _ or -")
-
-
-def suggest(word: str, choices: Iterable[str]) -> str:
-    """The mend for a name that is not one of the choices."""
-    choices = list(choices)
-    if close := difflib.get_close_matches(word.lower(), choices, n=1):
-        return f"did you mean {close[0]!r}?"
-    return f"choose from {', '.join(choices)}" if choices else "there are none to choose from"
-
-
-def explain(error: ValidationError, model: type[BaseModel], also: Iterable[str]) -> tuple[str, str]:
-    """The key and the cause of the most telling error: a misspelt key before a missing one."""
-    first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
-    location = [str(part) for part in first["loc"]]
-    if first["type"] == "extra_forbidden":
-        known = [*_keys_at(model, location[:-1]), *(also if len(location) == 1 else ())]
-        cause = f"unknown key; {suggest(location[-1], known)}"
-    elif first["type"] == "missing":
-        cause = "this key is missing; add it"
-    elif first["type"] == "value_error":
-        cause = first["msg"].removeprefix("Value error, ")
-    elif first["type"] in ("model_type", "dict_type"):
-        cause = f"must be a table, not {first['input']!r:.60}"
-    else:
-        cause = f"{first['msg'].replace('Input should', 'must')}, not {first['input']!r:.60}"
-    return ".".join(location), cause
-
-
-def _keys_at(model: type[BaseModel], location: list[str]) -> list[str]:
-    for part in location:
-        if part in model.model_fields:
-            model = _model_in(model.model_fields[part].annotation) or model
-    return [field.alias or name for name, field in model.model_fields.items()]
-
-
-def _model_in(annotation: Any) -> type[BaseModel] | None:
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return annotation
-    return next(filter(None, map(_model_in, get_args(annotation))), None)

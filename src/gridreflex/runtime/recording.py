@@ -14,7 +14,7 @@ from typing import IO
 from mcap import records
 from mcap.exceptions import McapError
 from mcap.stream_reader import StreamReader
-from mcap.writer import Writer
+from mcap.writer import IndexType, Writer
 from zstandard import ZstdError
 
 from gridreflex.errors import InputError
@@ -27,6 +27,7 @@ _MAGIC = b"\x89MCAP0\r\n"
 _MAX_BACKLOG_BYTES = 128 * 2**20
 _MAX_RECORD_BYTES = 256 * 2**20
 _MIN_FREE_BYTES = 16 * 2**20  # left on the disk for the journal and the summary
+_INDEXED_S = 600.0
 _FLUSH_S = 1.0  # the most that a kill can cost
 
 
@@ -70,27 +71,34 @@ class Recorder:
                 writer.start(library="gridreflex")
                 launch = json.dumps(self._launch.model_dump())
                 writer.add_metadata(_METADATA, {"version": str(FORMAT_VERSION), "launch": launch})
-                self._copy(writer)
+                channels: dict[str, int] = {}
+                while self._copy(writer, channels):
+                    # A writer remembers every chunk for its index, so a long run goes without one.
+                    writer = Writer(file, index_types=IndexType.NONE, use_statistics=False)
+                    for topic in channels:
+                        writer.register_channel(topic, "msgpack", schema_id=0)
                 writer.finish()  # type: ignore[no-untyped-call]
         except OSError as error:
             self.failure = error.strerror or str(error)
 
-    def _copy(self, writer: Writer) -> None:
-        channels: dict[str, int] = {}
-        flushed = 0.0
+    def _copy(self, writer: Writer, channels: dict[str, int]) -> bool:
+        """Write messages until the end, or until it is time for a new writer, which gives True."""
+        began = flushed = time.monotonic()
         while True:
             if time.monotonic() - flushed >= _FLUSH_S:
                 writer.flush()  # type: ignore[no-untyped-call]
                 flushed = time.monotonic()
                 if shutil.disk_usage(self._path.parent).free < _MIN_FREE_BYTES:
                     self.failure = "the disk is full"
-                    return
+                    return False
+                if flushed - began >= _INDEXED_S:
+                    return True
             try:
                 item = self._queue.get(timeout=_FLUSH_S)
             except queue.Empty:
                 continue
             if item is None:
-                return
+                return False
             time_ns, (topic, seq, payload) = item
             if topic not in channels:
                 channels[topic] = writer.register_channel(topic, "msgpack", schema_id=0)

@@ -7,7 +7,7 @@ from functools import cache
 from importlib.metadata import entry_points
 
 from gridreflex.errors import InputError
-from gridreflex.runtime.launch import suggest
+from gridreflex.mends import suggest
 from gridreflex.runtime.node import BaseNode
 
 

@@ -1,6 +1,5 @@
 """Starts one host's nodes, tells them where their peers are, restarts them and stops them."""
 
-import itertools
 import math
 import signal
 import time
@@ -24,6 +23,7 @@ from gridreflex.runtime.launch import Launch, NodeSpec
 from gridreflex.runtime.lockstep import Lockstep
 from gridreflex.runtime.loop import Loop, Task, until, waiting
 from gridreflex.runtime.orders import Orders
+from gridreflex.runtime.pacing import settle, take_turns
 from gridreflex.runtime.places import Registration
 from gridreflex.runtime.recording import Recorder
 from gridreflex.runtime.timers import to_ns
@@ -36,7 +36,6 @@ _LINK_TIMEOUT_S = 1.0  # a frozen or distant publisher does not hold a restart u
 _STOP_TIMEOUT_S = 2.0
 _FIRST_BACK_OFF_S, _LAST_BACK_OFF_S = 0.1, 5.0
 _STEADY_S = 30.0  # a node that has run this long begins its count of restarts afresh
-_MAX_DEPTH = 5  # nodes that a frame passes through, one after the other
 
 
 class Observer(Protocol):
@@ -73,11 +72,10 @@ class Supervisor:
         self.failure: str | None = None  # of a node that failed for good
         self.begun = False
         self.latched_topics: set[str] = set()
-        self._processes: dict[str, Child] = {}  # by instance, with those of swaps in progress
+        self.processes: dict[str, Child] = {}  # by instance, with those of swaps in progress
         self._generations: Counter[str] = Counter()
         self._quick_deaths: Counter[str] = Counter()
         self._tasks: list[Task] = []
-        self._barrier_ids = itertools.count()
         self._zero_ns = 0
         self._ticked = time.monotonic()
         duration_s = self.launch.run.duration_s
@@ -107,7 +105,7 @@ class Supervisor:
                 self.assignment.keyring,
                 skips=False,
             )
-            self._links = Links(self.loop, reader, None)
+            self.links = Links(self.loop, reader, None)
             path = self.assignment.out_dir / "run.mcap"
             self.recorder = Recorder(path, self.launch, lossless=bool(self.lockstep))
             stack.callback(self.recorder.close)
@@ -134,7 +132,7 @@ class Supervisor:
 
     def _tick(self, now: float) -> None:
         away_s, self._ticked = now - self._ticked, now
-        for child in list(self._processes.values()):
+        for child in list(self.processes.values()):
             if away_s > 1.0:
                 child.heard = now  # the silence was the supervisor's own
             if child.process.poll() is not None:
@@ -143,7 +141,7 @@ class Supervisor:
             elif self._is_hung(child, now):
                 child.failure = f"it did not answer for {now - child.heard:.0f} s"
                 self.discard(child)
-        self._links.tick()
+        self.links.tick()
         self.gateway.tick()
         self.hosts.tick()
         if self.recorder.failure:
@@ -159,7 +157,7 @@ class Supervisor:
 
     def _hear_children(self) -> None:
         for instance, payload in waiting(self._socket):
-            if child := self._processes.get(instance.decode()):
+            if child := self.processes.get(instance.decode()):
                 try:
                     message = codec.unpack(payload)
                 except MalformedMessageError as error:
@@ -204,12 +202,12 @@ class Supervisor:
             self.loop,
             self._socket,
         )
-        self._processes[child.instance] = child
+        self.processes[child.instance] = child
         return child
 
     @property
     def listed(self) -> list[Child]:
-        return [child for child in self._processes.values() if child.hello]
+        return [child for child in self.processes.values() if child.hello]
 
     def peers(self) -> list[Peer]:
         return [*(child.peer for child in self.listed), *self.hosts.peers()]
@@ -220,7 +218,7 @@ class Supervisor:
             name for peer in peers for name, how in peer.topics.items() if how == Delivery.LATCHED
         }
         if not self.lockstep:
-            self._links.update(peers)
+            self.links.update(peers)
             for child in self.listed:
                 child.send("peers", peers=[*peers, self.gateway.peer])
             self.hosts.announce()
@@ -246,7 +244,7 @@ class Supervisor:
 
     def discard(self, child: Child) -> None:
         child.kill()
-        if self._processes.pop(child.instance, None):
+        if self.processes.pop(child.instance, None):
             if self.lockstep:
                 self.lockstep.leave(child.instance)
             self.publish_directory()
@@ -259,7 +257,7 @@ class Supervisor:
         self.discard(child)
 
     def _kill_all(self) -> None:
-        for child in self._processes.values():
+        for child in self.processes.values():
             child.kill()
 
     # One node: kept running.
@@ -323,7 +321,7 @@ class Supervisor:
     def _lifetime(self) -> Task:
         yield from self._start()
         if self.lockstep:
-            yield from self._take_turns(self.lockstep)
+            yield from take_turns(self, self.lockstep)
         else:
             duration_s = self.launch.run.duration_s or math.inf
             yield from until(lambda: self.ended or self.now_s >= duration_s)
@@ -331,10 +329,10 @@ class Supervisor:
         if self.begun and not self.lockstep:
             for child in self.listed:
                 child.send("halt")
-            yield from self.settle(_STOP_TIMEOUT_S / 2)
-        stopping = [self.retire(child) for child in self._processes.values()]
+            yield from settle(self, _STOP_TIMEOUT_S / 2)
+        stopping = [self.retire(child) for child in self.processes.values()]
         self._tasks += stopping
-        yield from until(lambda: not self._processes)
+        yield from until(lambda: not self.processes)
 
     def _start(self) -> Task:
         specs = [spec for spec in self.launch.nodes.values() if spec.host == self.assignment.host]
@@ -356,7 +354,7 @@ class Supervisor:
         if not self.lockstep:
             timeout_s = _LINK_TIMEOUT_S if len(self.launch.hosts) > 1 else math.inf
             yield from wait_for(
-                lambda: self._links.confirmed() and all(c.linked for c in children), timeout_s
+                lambda: self.links.confirmed() and all(c.linked for c in children), timeout_s
             )
         if self.ended:
             return
@@ -372,59 +370,8 @@ class Supervisor:
         cause = child.cause_of_death
         return NoSolutionError(f"{child.spec.name} did not start: {cause} (see {child.log_path})")
 
-    def _take_turns(self, lockstep: Lockstep) -> Task:
-        """Time stands still while any process is starting."""
-
-        def all_running() -> bool:
-            expected = [*self.children.values(), *self._processes.values()]
-            return all(child.running or child.retiring for child in expected)
-
-        while True:
-            yield from until(lambda: all_running() or self.ended)
-            if not (turns := lockstep.next_round(advance=not self.ended)):
-                if self.ended or self.launch.run.duration_s:
-                    return
-                yield
-            busy = [self._processes[instance] for instance in turns]
-            for child in busy:
-                child.turn_result = None
-                child.send("turn", turn=turns[child.instance])
-
-            def all_done(busy: list[Child] = busy) -> bool:
-                return all(child.turn_result or child.ended for child in busy)
-
-            yield from until(lambda: all_done() or self.ended)
-            if not (yield from until(all_done, _STOP_TIMEOUT_S)):
-                return
-            results = {child.instance: child.turn_result for child in busy if child.turn_result}
-            for packet in lockstep.finish_round(results):
-                self.observe(packet)
-            for result in results.values():
-                if result.finish_reason:
-                    self.end(result.finish_reason)
-
-    def settle(self, timeout_s: float) -> Task:
-        """Wait until every frame so far has passed through all the nodes of this host."""
-        published = {self.gateway.peer.instance: self.gateway.streams}
-        deadline = time.monotonic() + timeout_s
-        for _ in range(_MAX_DEPTH):
-            number, asked = next(self._barrier_ids), [c for c in self.listed if c.running]
-            for child in asked:
-                child.send("barrier", id=number, published=published, deadline=deadline)
-            yield from until(
-                lambda: all(number in c.barriers or c.ended for c in asked),  # noqa: B023
-                deadline - time.monotonic(),
-            )
-            answers = {child.instance: child.barriers.pop(number, {}) for child in asked}
-            for child in asked:
-                child.barriers = {n: v for n, v in child.barriers.items() if n > number - 64}
-            if published | answers == published:
-                break
-            published = published | answers
-        yield from until(lambda: self._links.caught_up(published), deadline - time.monotonic())
-
     def node_statuses(self) -> list[dict[str, Any]]:
-        incoming = [c for c in self._processes.values() if self.children.get(c.spec.name) is not c]
+        incoming = [c for c in self.processes.values() if self.children.get(c.spec.name) is not c]
         return [
             child.status() | {"restarts": self.restarts[child.spec.name]}
             for child in [*self.children.values(), *incoming]

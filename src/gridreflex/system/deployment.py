@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from gridreflex.errors import InputError
+from gridreflex.mends import suggest
 from gridreflex.runtime.keys import Allowed, Keyring, read_allow_list, read_secret
-from gridreflex.runtime.launch import Launch, suggest
+from gridreflex.runtime.launch import Launch
 from gridreflex.runtime.places import own_key
 from gridreflex.runtime.registry import node_class
 from gridreflex.runtime.security import resolve

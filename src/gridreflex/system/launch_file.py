@@ -12,6 +12,7 @@ from pydantic import Field
 
 from gridreflex.errors import InputError
 from gridreflex.formats.text import read_text
+from gridreflex.mends import suggest
 from gridreflex.runtime.launch import (
     COMMAND_LINE,
     MAX_NODES,
@@ -23,7 +24,6 @@ from gridreflex.runtime.launch import (
     Section,
     check_name,
     leaves,
-    suggest,
 )
 
 FORMAT_VERSION = 1

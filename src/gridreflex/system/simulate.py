@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from gridreflex.errors import InputError
+from gridreflex.mends import suggest
 from gridreflex.runtime.executor import Packet
 from gridreflex.runtime.in_process import run_in_process
-from gridreflex.runtime.launch import suggest
 from gridreflex.runtime.recording import Recorder
 from gridreflex.system.launch_file import load_launch
 from gridreflex.system.results import prepare_folder, write_results

@@ -1,7 +1,5 @@
 """Entries gathered from one or more files, and the records that are built from them."""
 
-import difflib
-from collections.abc import Iterable
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, TypeVar
 
@@ -12,6 +10,7 @@ from gridreflex.errors import InputError
 from gridreflex.formats.machines import schema
 from gridreflex.grid import Element, ElementKind, Network
 from gridreflex.grid.machines import Loads, Machines, TapChangers, Tcscs, Units
+from gridreflex.mends import explain
 
 T = TypeVar("T", bound=schema.Table)
 Keys = dict[str, Any]
@@ -52,25 +51,7 @@ def checked(model: type[T], keys: Keys, where: str) -> T:
     try:
         return model.model_validate(keys)
     except ValidationError as error:
-        first = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
-    location = [str(part) for part in first["loc"]]
-    if first["type"] == "extra_forbidden":
-        inner = getattr(schema, location[0].capitalize(), model) if len(location) > 1 else model
-        cause = f"unknown key; {mend(location[-1], inner.model_fields)}"
-    elif first["type"] == "missing":
-        cause = "this key is missing; add it"
-    elif first["type"] == "value_error":
-        cause = first["msg"].removeprefix("Value error, ")
-    elif first["type"] in ("model_type", "dict_type"):
-        cause = f"must be a table, not {first['input']!r:.60}"
-    else:
-        cause = f"{first['msg'].replace('Input should', 'must')}, not {first['input']!r:.60}"
-    raise InputError(": ".join(filter(None, [where, ".".join(location), cause])))
-
-
-def mend(word: str, choices: Iterable[str]) -> str:
-    close = difflib.get_close_matches(word, list(choices), n=1)
-    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(choices)}"
+        raise InputError(": ".join(filter(None, [where, *explain(error, model)]))) from None
 
 
 def row_of(network: Network, name: str, kind: ElementKind, where: str) -> int:

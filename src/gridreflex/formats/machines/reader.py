@@ -12,7 +12,6 @@ from gridreflex.formats.machines.draft import (
     Keys,
     build,
     checked,
-    mend,
     merged,
     row_of,
 )
@@ -20,6 +19,7 @@ from gridreflex.formats.machines.dyr import read_dyr
 from gridreflex.formats.text import read_text
 from gridreflex.grid import ElementKind, Network
 from gridreflex.grid.machines import Machines
+from gridreflex.mends import suggest
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +89,7 @@ def _with_type(keys: Keys, draft: Draft, where: str) -> Keys:
     if (name := own.pop("type", None)) is None:
         return own
     if str(name) not in draft.types:
-        raise InputError(f"{where}: no type is named {name!r}; {mend(str(name), draft.types)}")
+        raise InputError(f"{where}: no type is named {name!r}; {suggest(str(name), draft.types)}")
     return merged(draft.types[str(name)], own)
 
 

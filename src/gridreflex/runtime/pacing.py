@@ -1,0 +1,69 @@
+"""The two ways in which a supervisor waits for its nodes: lockstep, and letting frames drain."""
+
+import itertools
+import time
+from typing import TYPE_CHECKING
+
+from gridreflex.runtime.child import Child
+from gridreflex.runtime.lockstep import Lockstep
+from gridreflex.runtime.loop import Task, until
+
+if TYPE_CHECKING:
+    from gridreflex.runtime.supervisor import Supervisor
+
+_LAST_ROUND_S = 2.0  # for the round in hand, once the run is to end
+_MAX_DEPTH = 5  # nodes that a frame passes through, one after the other
+_barrier_ids = itertools.count()
+
+
+def take_turns(supervisor: "Supervisor", lockstep: Lockstep) -> Task:
+    """Time stands still while any process is starting."""
+
+    def all_running() -> bool:
+        expected = [*supervisor.children.values(), *supervisor.processes.values()]
+        return all(child.running or child.retiring for child in expected)
+
+    while True:
+        yield from until(lambda: all_running() or supervisor.ended)
+        if not (turns := lockstep.next_round(advance=not supervisor.ended)):
+            if supervisor.ended or supervisor.launch.run.duration_s:
+                return
+            yield
+        busy = [supervisor.processes[instance] for instance in turns]
+        for child in busy:
+            child.turn_result = None
+            child.send("turn", turn=turns[child.instance])
+
+        def all_done(busy: list[Child] = busy) -> bool:
+            return all(child.turn_result or child.ended for child in busy)
+
+        yield from until(lambda: all_done() or supervisor.ended)
+        if not (yield from until(all_done, _LAST_ROUND_S)):
+            return
+        results = {child.instance: child.turn_result for child in busy if child.turn_result}
+        for packet in lockstep.finish_round(results):
+            supervisor.observe(packet)
+        for result in results.values():
+            if result.finish_reason:
+                supervisor.end(result.finish_reason)
+
+
+def settle(supervisor: "Supervisor", timeout_s: float) -> Task:
+    """Wait until every frame so far has passed through all the nodes of this host."""
+    published = {supervisor.gateway.peer.instance: supervisor.gateway.streams}
+    deadline = time.monotonic() + timeout_s
+    for _ in range(_MAX_DEPTH):
+        number, asked = next(_barrier_ids), [c for c in supervisor.listed if c.running]
+        for child in asked:
+            child.send("barrier", id=number, published=published, deadline=deadline)
+        yield from until(
+            lambda: all(number in c.barriers or c.ended for c in asked),  # noqa: B023
+            deadline - time.monotonic(),
+        )
+        answers = {child.instance: child.barriers.pop(number, {}) for child in asked}
+        for child in asked:
+            child.barriers = {n: v for n, v in child.barriers.items() if n > number - 64}
+        if published | answers == published:
+            break
+        published = published | answers
+    yield from until(lambda: supervisor.links.caught_up(published), deadline - time.monotonic())
