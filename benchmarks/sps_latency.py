@@ -22,7 +22,6 @@ from gridreflex.cli.output import print_table
 from gridreflex.grid import solve_power_flow
 from gridreflex.simulation.pmu import PmuFleet
 from gridreflex_msgs import PlantState, topics
-from gridreflex_msgs.protection import SCHEME_BANK
 from gridreflex_nodes.actuator_sink import ActuatorSink
 
 OUTAGES = ["branch:23-25", "branch:27-28", "branch:5-11"]
@@ -62,7 +61,7 @@ def state_of(network):
 class Feed(Node):
     def start(self):
         self.frames = self.publisher(topics.FRAMES)
-        self.bank = self.subscribe(SCHEME_BANK)
+        self.bank = self.subscribe(topics.SCHEME_BANK)
         self.timer(1 / self.frames_per_s, self.tick)
 
     def open(self):

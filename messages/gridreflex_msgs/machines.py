@@ -7,7 +7,6 @@ from typing import ClassVar
 
 from gridreflex_msgs.base import FloatArray, IntArray
 from gridreflex_msgs.measurements import POSITIONS, Positioned
-from gridreflex_msgs.topics import Delivery, Role, Topic
 
 
 class Excitation(IntEnum):
@@ -58,11 +57,3 @@ class MachineState(MachineFrame):
             *("mechanical_mw", "damping_signal_pu"),
         ),
     }
-
-
-PLANT_MACHINES = Topic(
-    "plant/machines", MachineState, Delivery.LATEST, Role.MEASURE, per_frame=True, truth=True
-)
-MACHINE_FRAMES = Topic(
-    "machines/frames", MachineFrame, Delivery.LATEST, Role.MEASURE, per_frame=True
-)

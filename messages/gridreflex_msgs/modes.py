@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from gridreflex_msgs.base import Message
-from gridreflex_msgs.topics import Delivery, Role, Topic
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,3 @@ class Oscillations(Message):
 
     def is_valid(self) -> bool:
         return self.valid
-
-
-MODES = Topic("grid/modes", Oscillations, Delivery.LATCHED, Role.MEASURE)

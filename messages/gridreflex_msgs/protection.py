@@ -7,7 +7,6 @@ from pydantic import FiniteFloat
 
 from gridreflex_msgs.base import Message
 from gridreflex_msgs.control import Action
-from gridreflex_msgs.topics import Delivery, Role, Topic
 
 Mechanism = Literal["angle_instability", "voltage_collapse", "overload"]
 
@@ -47,6 +46,3 @@ class SchemeBank(Message):
 
     def is_valid(self) -> bool:
         return self.screened_at_s is not None
-
-
-SCHEME_BANK = Topic("protection/bank", SchemeBank, Delivery.LATCHED, Role.CONTROL)

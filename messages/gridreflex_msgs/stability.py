@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 from gridreflex_msgs.base import ComplexArray, FloatArray, Message
-from gridreflex_msgs.topics import Delivery, Role, Topic
 
 Condition = Literal["normal", "alert", "emergency"]
 
@@ -37,6 +36,3 @@ class StabilityIndices(Message):
 
     def is_valid(self) -> bool:
         return self.valid
-
-
-STABILITY = Topic("grid/stability", StabilityIndices, Delivery.LATCHED, Role.MEASURE)

@@ -4,7 +4,16 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, Generic, TypeVar
 
-from gridreflex_msgs import boundaries, control, events, measurements
+from gridreflex_msgs import (
+    boundaries,
+    control,
+    events,
+    machines,
+    measurements,
+    modes,
+    protection,
+    stability,
+)
 from gridreflex_msgs.base import Message
 
 M = TypeVar("M", bound=Message)
@@ -61,6 +70,14 @@ ACKS = Topic("control/acks", control.Ack, _RELIABLE, _ACTUATE)
 AUTHORITY = Topic("control/authority", control.Authority, _LATCHED, _ACTUATE, sole=True)
 HANDOVERS = Topic("control/handovers", control.Handover, _RELIABLE, _ACTUATE)
 ACTUATION = Topic("plant/actuation", control.Actuation, _LATCHED, _ACTUATE)
+
+PLANT_MACHINES = Topic(
+    "plant/machines", machines.MachineState, _LATEST, _MEASURE, per_frame=True, truth=True
+)
+MACHINE_FRAMES = Topic("machines/frames", machines.MachineFrame, _LATEST, _MEASURE, per_frame=True)
+STABILITY = Topic("grid/stability", stability.StabilityIndices, _LATCHED, _MEASURE)
+MODES = Topic("grid/modes", modes.Oscillations, _LATCHED, _MEASURE)
+SCHEME_BANK = Topic("protection/bank", protection.SchemeBank, _LATCHED)
 
 BY_NAME: dict[str, Topic[Any]] = {
     topic.name: topic for topic in list(globals().values()) if isinstance(topic, Topic)

@@ -8,7 +8,8 @@ import numpy as np
 from pydantic import Field
 
 from gridreflex import Node, NodeSettings
-from gridreflex_msgs.machines import MACHINE_FRAMES, PLANT_MACHINES, MachineFrame, MachineState
+from gridreflex_msgs import topics
+from gridreflex_msgs.machines import MachineFrame, MachineState
 
 
 class MachineSensors(Node):
@@ -28,8 +29,8 @@ class MachineSensors(Node):
     def start(self) -> None:
         self._in_transit: deque[MachineFrame] = deque()
         self._due_s = -math.inf
-        self._frames = self.publisher(MACHINE_FRAMES)
-        self.subscribe(PLANT_MACHINES, self._on_truth)
+        self._frames = self.publisher(topics.MACHINE_FRAMES)
+        self.subscribe(topics.PLANT_MACHINES, self._on_truth)
 
     def _on_truth(self, truth: MachineState) -> None:
         frame, settings = self._measure(truth), self.settings

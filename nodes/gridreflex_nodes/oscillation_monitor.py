@@ -12,7 +12,7 @@ from gridreflex.grid import Element, ElementKind
 from gridreflex.runtime.node import NodeSettings
 from gridreflex.system.node import Node
 from gridreflex_msgs import GridState, PhasorFrame, Topic, topics
-from gridreflex_msgs.modes import MODES, Oscillation, Oscillations, Swing
+from gridreflex_msgs.modes import Oscillation, Oscillations, Swing
 
 _SOURCES: dict[str, Topic[Any]] = {"frames": topics.FRAMES, "estimate": topics.STATE}
 
@@ -44,7 +44,7 @@ class OscillationMonitor(Node):
             )
         self._window = AngleWindow(settings.window_s)
         self._confirmation = Confirmation(settings.confirm_windows)
-        self._publisher = self.publisher(MODES)
+        self._publisher = self.publisher(topics.MODES)
         self._published: Oscillations | None = None
         self._analysed_s: float | None = None
         self._working = False

@@ -13,7 +13,7 @@ from gridreflex.control.remedy import Shedding
 from gridreflex.control.sdp.corrector import Corrector, Timing
 from gridreflex.control.sdp.goal import CAPS
 from gridreflex.control.sdp.planner import Planner, Terms
-from gridreflex_msgs.machines import MACHINE_FRAMES
+from gridreflex_msgs import topics
 
 
 class SdpController(Controller):
@@ -47,11 +47,11 @@ class SdpController(Controller):
             **given.model_dump(include={item.name for item in fields(Terms)}),
         )
         require_ordered(terms.caps, trigger, "cap", "trigger")
-        machines = self.machines if "machines" in self._executor.launch.sections["grid"] else None
+        machines = self.machines if self.has_machines else None
         reports = ExcitationReports(len(network.generators))
         timing = Timing(given.period_s, given.confirm_s, given.settle_s)
         self._corrector = Corrector(Planner(network, machines, terms), reports, trigger, timing)
-        self.subscribe(MACHINE_FRAMES, reports.note, optional=True)
+        self.subscribe(topics.MACHINE_FRAMES, reports.note, optional=True)
 
     def step(self, situation: Situation) -> Proposal:
         if cause := blind_spot(self.network, situation.state):

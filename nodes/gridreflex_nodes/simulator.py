@@ -13,7 +13,6 @@ from gridreflex.simulation.steady_state import SteadyStatePlant
 from gridreflex.simulation.thermal_plant import ThermalPlant
 from gridreflex.simulation.tripping import TripModel, draw_endurance
 from gridreflex_msgs import Action, Actuation, Disturbances, PlantEvent, Ratings, SetPoint, topics
-from gridreflex_msgs.machines import PLANT_MACHINES
 from gridreflex_msgs.thermal import PLANT_THERMAL
 
 if TYPE_CHECKING:
@@ -62,7 +61,7 @@ class Simulator(Node):
         self._resuming = self.generation > 1
         self._first_tick_s: float | None = None
         self._states = self.publisher(topics.PLANT)
-        self._machine_states = self.publisher(PLANT_MACHINES) if machines else None
+        self._machine_states = self.publisher(topics.PLANT_MACHINES) if machines else None
         self._story = self.publisher(topics.PLANT_EVENTS)
         self._ratings = self.publisher(topics.RATINGS)
         self._actuation = self.subscribe(topics.ACTUATION, self._on_actuation, optional=True)

@@ -13,8 +13,8 @@ from gridreflex.control.sps.arming import Arming, Job
 from gridreflex.control.sps.plans import Plans, outages_of
 from gridreflex.control.sps.policy import Policy
 from gridreflex_msgs import Actuation, GridState, Group, Lease, Ratings, topics
-from gridreflex_msgs.machines import MACHINE_FRAMES, Excitation, MachineFrame
-from gridreflex_msgs.protection import SCHEME_BANK, Scheme, SchemeBank
+from gridreflex_msgs.machines import Excitation, MachineFrame
+from gridreflex_msgs.protection import Scheme, SchemeBank
 from gridreflex_nodes.sps_refresher import ChildRefresher, Refresher
 
 _VALID_S = 1.0
@@ -54,8 +54,7 @@ class SpsArming(Commander):
         if settings.period_s >= settings.max_age_s:
             raise InputError("period_s must be less than max_age_s, or the bank keeps expiring")
         self._outages = outages_of(self.network, settings.outages)
-        has_machines = "machines" in self._executor.launch.sections["grid"]
-        self._machines = self.machines if has_machines else None
+        self._machines = self.machines if self.has_machines else None
         timing = {"period_s", "confirm_frames", "drift_pct", "max_age_s"}
         self._arming = Arming(self.network, **settings.model_dump(include=timing))
         self._refresher: Refresher | ChildRefresher | None = None
@@ -66,26 +65,19 @@ class SpsArming(Commander):
         self._unsent: tuple[float, Scheme] | None = None
         self._shown: tuple[Plans | None, str, float] = None, "", -math.inf
         self._threat_alarms: set[tuple[str, str]] = set()
-        self._bank = self.publisher(SCHEME_BANK)
+        self._bank = self.publisher(topics.SCHEME_BANK)
         self._state = self.subscribe(topics.STATE, self._on_state)
         self.subscribe(topics.ACTUATION, self._on_actuation)
         self.subscribe(topics.RATINGS, self._on_ratings, optional=True)
-        if has_machines:
-            self.subscribe(MACHINE_FRAMES, self._on_machines, optional=True)
+        if self.has_machines:
+            self.subscribe(topics.MACHINE_FRAMES, self._on_machines, optional=True)
         self.guard(self._state)
         self.timer(self.real_s(0.5), self._look)
 
     def open(self) -> None:
         policy = Policy(**self.settings.model_dump(include={f.name for f in fields(Policy)}))
-        kind = ChildRefresher if self._in_real_time() else Refresher
+        kind = ChildRefresher if self.in_real_time else Refresher
         self._refresher = kind((self.network, self._machines, self._outages, policy))
-
-    def _in_real_time(self) -> bool:
-        try:
-            self.post(lambda: None)
-        except RuntimeError:
-            return False
-        return True
 
     def stop(self) -> None:
         if self._refresher:

@@ -18,8 +18,7 @@ from gridreflex.assessment.stability.indices import (
 from gridreflex.errors import NoSolutionError
 from gridreflex.estimation.snapshot import estimated_case
 from gridreflex_msgs import GridState, topics
-from gridreflex_msgs.machines import MACHINE_FRAMES
-from gridreflex_msgs.stability import STABILITY, StabilityIndices
+from gridreflex_msgs.stability import StabilityIndices
 
 
 class StabilityMonitor(Node):
@@ -42,16 +41,14 @@ class StabilityMonitor(Node):
             Levels(given.emergency_l_index, given.emergency_utilisation_pct),
             given.confirm_s,
         )
-        self._machines = (
-            self.machines if "machines" in self._executor.launch.sections["grid"] else None
-        )
+        self._machines = self.machines if self.has_machines else None
         self._reports = ExcitationReports(len(self.network.generators))
         self._last: StabilityIndices | None = None
         self._assessed_s: float | None = None
         self._working = False
-        self._publisher = self.publisher(STABILITY)
+        self._publisher = self.publisher(topics.STABILITY)
         self._state = self.subscribe(topics.STATE, self._on_state)
-        self.subscribe(MACHINE_FRAMES, self._reports.note, optional=True)
+        self.subscribe(topics.MACHINE_FRAMES, self._reports.note, optional=True)
         self.guard(self._state)
         self.timer(self.real_s(0.5), lambda: None if self._state.usable else self._hold())
 

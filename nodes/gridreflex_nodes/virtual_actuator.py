@@ -16,7 +16,7 @@ from gridreflex.control.virtual_actuator.synthesis import MAX_MACHINES
 from gridreflex.grid import ElementKind, solve_power_flow
 from gridreflex.grid.tables import Floats
 from gridreflex_msgs import Action, GridState, Lease, topics
-from gridreflex_msgs.machines import MACHINE_FRAMES, MachineFrame
+from gridreflex_msgs.machines import MachineFrame
 
 _LATE_S = 0.2  # beyond the expected delay, a frame is stale and a command expires
 _FRAMES_PER_S = 10, 120
@@ -62,7 +62,7 @@ class VirtualActuator(Commander):
         self._solving = False
         self._signalled: set[str] = set()
         self._state = self.subscribe(topics.STATE, self._on_state)
-        self._frames = self.subscribe(MACHINE_FRAMES, self._on_frame, stale_after_s=_LATE_S)
+        self._frames = self.subscribe(topics.MACHINE_FRAMES, self._on_frame, stale_after_s=_LATE_S)
         self.guard(self._state)
         self.guard(self._frames)
         self.timer(period_s, self._coast)

@@ -6,7 +6,7 @@ import pytest
 from gridreflex import InputError, simulate
 from gridreflex.system.commander import Commander
 from gridreflex_msgs import Action, topics
-from gridreflex_msgs.machines import MACHINE_FRAMES, PLANT_MACHINES, StabiliserStatus
+from gridreflex_msgs.machines import StabiliserStatus
 
 KICK = {"at_s": 0.5, "fault": "bus:6", "clear_after_s": 0.05, "reactance_pu": 0.3}
 
@@ -43,7 +43,7 @@ def test_stations_report_speeds_and_status_late_noisy_and_with_gaps():
     settings = {"run.duration_s": 4, "events": [{"at_s": 1, "fail_stabiliser": "gen:2"}, KICK]}
     poor = {"delay_ms": 100, "jitter_ms": 20, "loss_pct": 10, "speed_noise_pu": 1e-4}
     settings |= {f"nodes.stations.{key}": value for key, value in poor.items()}
-    run = simulate("kundur-grid", settings, record=[PLANT_MACHINES, MACHINE_FRAMES])
+    run = simulate("kundur-grid", settings, record=[topics.PLANT_MACHINES, topics.MACHINE_FRAMES])
     truths, frames = run.messages.values()
     assert len(truths) - len(frames) == 4
     errors = np.array([f.speed_pu - t.speed_pu for f, t in zip(frames, truths, strict=False)])
@@ -68,7 +68,7 @@ class Pusher(Commander):
 
 def test_the_sink_passes_small_damping_signals_and_refuses_large_ones():
     settings = {"run.duration_s": 3, "nodes.pusher.type": f"{__name__}:Pusher"}
-    run = simulate("kundur-grid", settings, record=[PLANT_MACHINES, "control/acks"])
+    run = simulate("kundur-grid", settings, record=[topics.PLANT_MACHINES, "control/acks"])
     signal_pu = [state.damping_signal_pu[0] for state in run.messages["plant/machines"]]
     assert max(signal_pu) == signal_pu[55] == 0.002 and signal_pu[-1] == 0
     assert "beyond its limit" in run.messages["control/acks"][-1].reason

@@ -6,7 +6,6 @@ import gridreflex
 from dynamic_systems import dynamics, system
 from gridreflex.cli.modes import modes
 from gridreflex_msgs import topics
-from gridreflex_msgs.modes import MODES
 
 LAUNCH = """
 version = 1
@@ -25,10 +24,10 @@ FAILURE = '[[events]]\nat_s = 1\nfail_stabiliser = "gen:2"\n'
 
 def run(folder, text, settings=None):
     (folder / "run.toml").write_text(text)
-    record = [MODES, topics.ALARMS]
+    record = [topics.MODES, topics.ALARMS]
     result = gridreflex.simulate(folder / "run.toml", settings, record=record, out=folder / "out")
     alarms = [alarm for alarm in result.messages["alarms"] if alarm.kind == "poor_damping"]
-    return result.messages[MODES.name], alarms
+    return result.messages[topics.MODES.name], alarms
 
 
 def assert_inter_area(frequency_hz, damping_pct, gain):

@@ -7,8 +7,7 @@ import psutil
 import pytest
 
 from gridreflex import InputError, simulate
-from gridreflex_msgs import Action, Lease
-from gridreflex_msgs.protection import SCHEME_BANK
+from gridreflex_msgs import Action, Lease, topics
 from live import Live, is_running, wait_for
 
 LINE = "branch:1021-1022/1"
@@ -44,8 +43,8 @@ def trips(summary):
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_the_grid_survives_with_the_node_and_not_without(seed):
     settings = EARLY | {"run.seed": seed}
-    run = simulate("nordic-sps", settings, record=[SCHEME_BANK])
-    armed = next(bank for bank in run.messages[SCHEME_BANK.name] if bank.schemes)
+    run = simulate("nordic-sps", settings, record=[topics.SCHEME_BANK])
+    armed = next(bank for bank in run.messages[topics.SCHEME_BANK.name] if bank.schemes)
     unstable = [s.threat for s in armed.schemes if s.threat.mechanism == "angle_instability"]
     assert armed.screened == 52
     assert [(t.trigger, t.location) for t in unstable] == [
@@ -64,24 +63,24 @@ def test_the_grid_survives_with_the_node_and_not_without(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 3, 4, 5])
 def test_the_whole_scenario_ends_secure_and_armed_again(seed):
-    run = simulate("nordic-sps", {"run.seed": seed}, record=[SCHEME_BANK])
+    run = simulate("nordic-sps", {"run.seed": seed}, record=[topics.SCHEME_BANK])
     assert (run.summary["outcome"], run.summary["commands"]["applied"]) == ("secure", 1)
-    assert run.messages[SCHEME_BANK.name][-1].screened == 51
+    assert run.messages[topics.SCHEME_BANK.name][-1].screened == 51
 
 
 def test_a_harmless_trip_fires_nothing():
     harmless = {"events.1.trip": "branch:1011-1013/1", "run.duration_s": 3}
-    run = simulate("nordic-sps", EARLY | harmless, record=[SCHEME_BANK])
+    run = simulate("nordic-sps", EARLY | harmless, record=[topics.SCHEME_BANK])
     assert sum(run.summary["commands"].values()) == 0
-    last = run.messages[SCHEME_BANK.name][-1]
+    last = run.messages[topics.SCHEME_BANK.name][-1]
     assert last.screened == 51
     assert LINE in triggers(last)
 
 
 def test_the_bank_follows_a_change_of_load(tmp_path):
     path = variant(tmp_path, MANUAL, 'at_s = 1, load = "load:32", scale = 0.4')
-    run = simulate(path, LINES | {"run.duration_s": 6}, record=[SCHEME_BANK])
-    banks = run.messages[SCHEME_BANK.name]
+    run = simulate(path, LINES | {"run.duration_s": 6}, record=[topics.SCHEME_BANK])
+    banks = run.messages[topics.SCHEME_BANK.name]
     first, last = next(bank for bank in banks if bank.schemes), banks[-1]
     assert triggers(last) - triggers(first) == {"branch:2031-2032/1", "branch:2031-2032/2"}
     assert any(1 < bank.time_s < 2 and not bank.is_valid() for bank in banks)
@@ -96,10 +95,10 @@ def test_it_learns_of_manual_excitation_and_fires_after_a_fault(tmp_path):
         'at_s = 3, fault = "bus:1022", clear_after_s = 0.08',
         f'at_s = 3.08, trip = "{LINE}"',
     )
-    run = simulate(path, LINES | {"run.duration_s": 6}, record=[SCHEME_BANK])
+    run = simulate(path, LINES | {"run.duration_s": 6}, record=[topics.SCHEME_BANK])
     mechanisms = [
         (bank.time_s > 1, scheme.threat.mechanism)
-        for bank in run.messages[SCHEME_BANK.name]
+        for bank in run.messages[topics.SCHEME_BANK.name]
         for scheme in bank.schemes
     ]
     assert (False, "angle_instability") not in mechanisms

@@ -8,7 +8,7 @@ import pytest
 
 from gridreflex import InputError, simulate
 from gridreflex.studies.damping import ringdown_damping_pct
-from gridreflex_msgs.machines import PLANT_MACHINES
+from gridreflex_msgs import topics
 from gridreflex_nodes.machine_sensors import MachineSensors
 from gridreflex_nodes.simulator import Simulator
 
@@ -30,7 +30,7 @@ BRISK = {"run.frames_per_s": 20}
 def run(scenario, duration_s, settings, without=()):
     settings = EARLY[scenario] | {"run.duration_s": duration_s} | settings
     return simulate(
-        scenario, settings, without, record=[PLANT_MACHINES, "control/commands", "alarms"]
+        scenario, settings, without, record=[topics.PLANT_MACHINES, "control/commands", "alarms"]
     )
 
 

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from gridreflex import InputError, simulate
-from gridreflex_msgs.machines import MACHINE_FRAMES, Excitation
-from gridreflex_msgs.stability import STABILITY
+from gridreflex_msgs import topics
+from gridreflex_msgs.machines import Excitation
 
 SEEDS = [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 7))]
 
 
 def run(name, settings=None, without=(), record=()):
-    result = simulate(name, settings, without, record=[STABILITY, "control/acks", *record])
-    return result, result.messages[STABILITY.name]
+    result = simulate(name, settings, without, record=[topics.STABILITY, "control/acks", *record])
+    return result, result.messages[topics.STABILITY.name]
 
 
 def plant_says(result):
@@ -27,11 +27,11 @@ def applied(result):
 
 def test_taps_and_a_limiter_collapse_the_voltages_long_after_the_warning():
     quick = {"nodes.monitor.period_s": 2}
-    result, seen = run("voltage-collapse", quick, ["sdp_controller"], [MACHINE_FRAMES])
+    result, seen = run("voltage-collapse", quick, ["sdp_controller"], [topics.MACHINE_FRAMES])
     *_, limiter, end = plant_says(result)
     assert result.summary["outcome"] == "collapse"
     assert "field current limit" in limiter and "voltage collapse" in end
-    frames = result.messages[MACHINE_FRAMES.name]
+    frames = result.messages[topics.MACHINE_FRAMES.name]
     assert (frames[0].tap - frames[-1].tap).max() > 0.15
     limited_s = next(f.time_s for f in frames if Excitation.LIMITED in f.excitation)
     before = [each for each in seen if each.time_s < limited_s]

@@ -29,6 +29,7 @@ class Environment:
     """A simulated clock that is set from outside, and a list of what was sent."""
 
     speed = 1.0
+    real_time = False
 
     def __init__(self, out_dir: Path | None = None) -> None:
         self.out_dir = out_dir

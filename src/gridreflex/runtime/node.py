@@ -127,6 +127,11 @@ class BaseNode:
         """Seconds on the run's clock; in a timer's callback, the time of the tick."""
         return self._executor.now_s
 
+    @property
+    def in_real_time(self) -> bool:
+        """False on a simulated clock, where work takes no time and nothing can be watched."""
+        return self._executor.environment.real_time
+
     def real_s(self, duration_s: float) -> float:
         """A span of the run's clock that lasts at least this long in real time, at any speed.
 

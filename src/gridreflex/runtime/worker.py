@@ -37,7 +37,7 @@ class RealTime(Environment):
 
     def __init__(self, loop: Loop, out_dir: Path, speed: float) -> None:
         super().__init__(out_dir)
-        self.speed = speed
+        self.speed, self.real_time = speed, True
         self.zero_ns: int | None = None  # on the monotonic clock
         self.outlet: Outlet | None = None
         self.jobs_open = 0

@@ -15,7 +15,8 @@ from gridreflex.grid.tables import Complexes
 from gridreflex.system.grid import machines_of, network_of
 from gridreflex.system.launch_file import load_launch
 from gridreflex.system.simulate import simulate
-from gridreflex_msgs.machines import PLANT_MACHINES, MachineState
+from gridreflex_msgs import topics
+from gridreflex_msgs.machines import MachineState
 
 #: Table 5.1: nominal open loop, nominal closed loop, faulty and reconfigured, in percent.
 SCENARIOS: Mapping[str, Sequence[float]] = {
@@ -96,7 +97,9 @@ def _measured(scenario: str, events: Sequence[Mapping[str, Any]]) -> tuple[float
 
     def run(kept: Sequence[Mapping[str, Any]]) -> float:
         settings = {"events": kept, "run.duration_s": from_s + 10}
-        states = simulate(scenario, settings, record=[PLANT_MACHINES]).messages[PLANT_MACHINES.name]
+        states = simulate(scenario, settings, record=[topics.PLANT_MACHINES]).messages[
+            topics.PLANT_MACHINES.name
+        ]
         return ringdown_damping_pct(states, from_s)
 
     return run([event for event in events if "fault" in event]), run(events)

@@ -54,6 +54,10 @@ class Node(BaseNode):
         """The launch file's dynamic data. Raises InputError if it names none."""
         return machines_of(self._executor.launch)
 
+    @property
+    def has_machines(self) -> bool:
+        return "machines" in self._executor.launch.sections.get("grid", {})
+
     @cached_property
     def resources(self) -> Resources:
         """The launch file's conductors, weather, storage, wind, phase shifters and profiles."""

@@ -30,10 +30,11 @@ from gridreflex_msgs import (
     codec,
     topics,
 )
-from gridreflex_msgs.protection import SCHEME_BANK, SchemeBank
+from gridreflex_msgs.protection import SchemeBank
 
 SUMMARY_VERSION = 1
 _MAX_LISTED = 10_000  # entries of each list in the summary; the recording has them all
+_CLEAR_S = 1.5
 _DAMPING_PAUSE_S = 2.0
 _BINS_PER_DECADE = 200
 
@@ -76,6 +77,7 @@ class Score:
         self._estimated: deque[float] = deque(maxlen=256)
         self._latency, self._command_latency = Latencies(), Latencies()
         self._cleared_at_s: float | None = None
+        self._told_cleared_s: float | None = None
         self._armed: set[str] = set()
         self._damped_at_s = -math.inf
         self._standing: set[tuple[str, str]] = set()
@@ -95,7 +97,7 @@ class Score:
             topics.ALARMS.name: self._on_alarm,
             topics.ACKS.name: self._on_ack,
             topics.HANDOVERS.name: self._on_handover,
-            SCHEME_BANK.name: self._on_bank,
+            topics.SCHEME_BANK.name: self._on_bank,
         }
 
     def observe(self, packet: Packet) -> None:
@@ -110,9 +112,7 @@ class Score:
                 relayed = header.source.startswith(GATEWAY_PREFIX)
                 self._frames[GATEWAY_PREFIX if relayed else header.instance] = header.seq
                 return
-            message = codec.read_body(
-                envelope, (topics.BY_NAME.get(packet.topic) or SCHEME_BANK).message
-            )
+            message = codec.read_body(envelope, topics.BY_NAME[packet.topic].message)
         except MalformedMessageError:
             return
         if not message.rows or (self._network and not misfit(message, self._network)):
@@ -124,10 +124,13 @@ class Score:
 
     def _on_truth(self, _: Header, state: PlantState) -> None:
         assert self.truth
-        self.time_s, cleared_at_s = state.time_s, self.truth.cleared_at_s
+        self.time_s = state.time_s
         self.truth.on_state(state)
-        if self.truth.cleared_at_s not in (None, cleared_at_s):
-            self._tell(state.time_s, "cleared", "the plant is within all its limits")
+        at_s = self.truth.cleared_at_s
+        # A swing passes through the limits again and again, so that alone is no news.
+        if at_s is not None and at_s != self._told_cleared_s and state.time_s - at_s >= _CLEAR_S:
+            self._told_cleared_s = at_s
+            self._tell(at_s, "cleared", "the plant is within all its limits")
 
     def _on_ratings(self, _: Header, ratings: Ratings) -> None:
         assert self.truth

@@ -15,7 +15,7 @@ from gridreflex.grid import Islands, Network
 from gridreflex.grid.admittance import ComplexMatrix
 from gridreflex.grid.tables import Complexes, Floats, Ints
 
-_SHED, _REACTIVE = -1, -2  # in place of a generator's row
+SHED_ROW, REACTIVE_ROW = -1, -2  # in place of a generator's row
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class Moves:
         network = self.network
         change_mva = amounts.clip(self.lower, self.upper) * self.direction * network.base_mva
         p_mw, shed_mva = network.generators.p_mw.copy(), np.zeros(len(network.buses), complex)
-        moved, shed = self.unit >= 0, self.unit == _SHED
+        moved, shed = self.unit >= 0, self.unit == SHED_ROW
         np.add.at(p_mw, self.unit[moved], change_mva.real[moved])
         np.add.at(shed_mva, self.bus[shed], change_mva[shed])
         return Plan(p_mw, voltage_pu, shed_mva.real, shed_mva.imag)
@@ -108,7 +108,7 @@ def moves_of(emergency: Emergency, islands: Islands) -> Moves:
         network.sum_by_bus(limit - units.q_mvar)[held]
         for limit in (units.qmin_mvar, units.qmax_mvar)
     )
-    add_both_ways(held, _REACTIVE, 1j, low, high, costs.redispatch * costs.reactive)
+    add_both_ways(held, REACTIVE_ROW, 1j, low, high, costs.redispatch * costs.reactive)
 
     loads = np.flatnonzero(islands.energised & (buses.load_mw > 0))
     load_mw, load_mvar = buses.load_mw[loads], buses.load_mvar[loads]
@@ -116,11 +116,11 @@ def moves_of(emergency: Emergency, islands: Islands) -> Moves:
     if shedding.constant_power_factor:
         ratio = load_mvar / load_mw
         cost = cost * (1 + costs.reactive * np.abs(ratio))
-        add(loads, _SHED, 1 + 1j * ratio, 0.0, share * load_mw, cost)
+        add(loads, SHED_ROW, 1 + 1j * ratio, 0.0, share * load_mw, cost)
     else:
-        add(loads, _SHED, 1 + 0j, 0.0, share * load_mw, cost)
+        add(loads, SHED_ROW, 1 + 0j, 0.0, share * load_mw, cost)
         direction = 1j * np.sign(load_mvar)
-        add(loads, _SHED, direction, 0.0, share * np.abs(load_mvar), cost * costs.reactive)
+        add(loads, SHED_ROW, direction, 0.0, share * np.abs(load_mvar), cost * costs.reactive)
 
     columns = [np.concatenate(column) for column in zip(*blocks, strict=True)]
     bus, unit, direction, lower, upper, cost = (column[columns[4] > 1e-7] for column in columns)

@@ -10,7 +10,7 @@ from gridreflex.assessment.stability.l_index import LoadBuses
 from gridreflex.assessment.stability.thevenin import circuit_of, synchronous_reactance_pu
 from gridreflex.control.iv.limits import with_margins
 from gridreflex.control.remedy.check import Checker, Plan, regulated_buses
-from gridreflex.control.remedy.moves import _REACTIVE, Moves
+from gridreflex.control.remedy.moves import REACTIVE_ROW, Moves
 from gridreflex.control.sdp.fields import field_limits_pu
 from gridreflex.control.sdp.goal import Goal
 from gridreflex.control.sdp.lifting import Lifting, Rows
@@ -88,7 +88,7 @@ class Formulation:
         units, base, program = network.generators, network.base_mva, self.program
         q = program.add_variables(units.qmin_mvar[rows] / base, units.qmax_mvar[rows] / base)
         q_change = q - program.constants(units.q_mvar[rows] / base)
-        reactive = np.flatnonzero(moves.unit == _REACTIVE)
+        reactive = np.flatnonzero(moves.unit == REACTIVE_ROW)
         program.equal(
             _gathered(units.bus[rows], len(network.buses), q_change),
             moves.incidence[:, reactive].imag @ self._amounts[reactive],

@@ -9,7 +9,7 @@ import numpy as np
 from gridreflex.assessment.stability import Indices, stability_indices
 from gridreflex.control.remedy.check import LEAST_MW, Checker, Plan, Remedy, breaches
 from gridreflex.control.remedy.emergency import Emergency
-from gridreflex.control.remedy.moves import _SHED, Moves, moves_of
+from gridreflex.control.remedy.moves import SHED_ROW, Moves, moves_of
 from gridreflex.control.sdp.certificate import Certificate, CertifiedRemedy, Controls
 from gridreflex.control.sdp.fields import machine_breaches
 from gridreflex.control.sdp.formulation import Formulation, Grid, Watch
@@ -77,7 +77,7 @@ def stable_remedy(emergency: Emergency, goal: Goal) -> CertifiedRemedy:
 def _tiers(checker: Checker, goal: Goal) -> Iterator[tuple[Controls, Moves]]:
     """In the first, the reference units take the change in losses."""
     moves = moves_of(checker.emergency, checker.islands)
-    shed = moves.unit == _SHED
+    shed = moves.unit == SHED_ROW
     redispatch = (moves.unit >= 0) & ~np.isin(moves.bus, checker.islands.reference)
     if redispatch.any() and not goal.minimise_l and not moves.lower[redispatch].any():
         yield "voltages", _without(moves, shed | redispatch)

@@ -14,6 +14,7 @@ from gridreflex.control.sps.steady import PowerFlows
 from gridreflex.errors import NoSolutionError
 from gridreflex.grid import BusKind, Element, ElementKind, Network, admittances, loading_mva
 from gridreflex.grid.machines import Machines
+from gridreflex.grid.sparse import warm_up
 from gridreflex.grid.tables import Bools, Floats
 from gridreflex_msgs import Action
 from gridreflex_msgs.protection import Mechanism, Scheme, Threat
@@ -39,6 +40,7 @@ class Planner:
         policy: Policy,
     ) -> None:
         self.machines, self.outages, self.policy = machines, outages, policy
+        warm_up(case)
         self.program = RemedialProgram(case, machines.units if machines else None)
 
     def refresh(self, snapshot: Snapshot, earlier: Mapping[Element, Plan] | None = None) -> Plans:
