@@ -124,6 +124,7 @@ def test_the_whole_scenario():
     assert "thermal_trip" in kinds(alone)
     done = simulate("rts96-cascade", record=[PLANT_THERMAL])
     assert set(kinds(done.summary)) == {"trip", "overheated", "cooled"}
+    assert done.summary["outcome"] == "secure"
     assert (done.summary["load_shed_mw"], done.summary["commands"]["refused"]) == (0, 0)
     late = [state for state in done.messages[PLANT_THERMAL.name] if state.time_s > 3000]
     assert max((state.temperature_c - state.limit_c).max() for state in late) < 0
