@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 	$(BIN)/gridreflex launch ieee118-overload --speed 4 $(ARGS)
 
 test: lint
-	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -q -n 3 --dist worksteal $(ARGS)
 
 test-slow: $(VENV)/.installed-test
 	$(BIN)/pytest -q -m slow --timeout 3600 $(ARGS)

@@ -20,6 +20,8 @@ class Action:
     | `p_mw` | generator | active power |
     | `v_pu` | generator | voltage set-point |
     | `shed_mw` | load | all that is to be shed there, at constant power factor |
+    | `shift_deg` | branch | a phase shifter's angle |
+    | `damping_pu` | generator or branch | a signal added at the AVR or the TCSC |
     | `trip` | branch, generator or load | ignored |
     """
 

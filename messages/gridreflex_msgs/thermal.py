@@ -8,7 +8,6 @@ import numpy as np
 from pydantic import FiniteFloat
 
 from gridreflex_msgs.base import FloatArray, Message
-from gridreflex_msgs.topics import Delivery, Role, Topic
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -61,8 +60,3 @@ class Schedule(Message):
             if table.shape != (points, width) or not np.isfinite(table).all():
                 return f"{name} must be {points} by {width} finite numbers"
         return None
-
-
-PLANT_THERMAL = Topic("plant/thermal", ThermalState, Delivery.LATEST, Role.MEASURE, truth=True)
-THERMAL_FRAMES = Topic("thermal/frames", ThermalFrame, Delivery.LATEST, Role.MEASURE)
-SCHEDULE = Topic("control/schedule", Schedule, Delivery.LATCHED)

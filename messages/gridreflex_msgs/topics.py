@@ -79,6 +79,10 @@ STABILITY = Topic("grid/stability", stability.StabilityIndices, _LATCHED, _MEASU
 MODES = Topic("grid/modes", modes.Oscillations, _LATCHED, _MEASURE)
 SCHEME_BANK = Topic("protection/bank", protection.SchemeBank, _LATCHED)
 
+PLANT_THERMAL = Topic("plant/thermal", thermal.ThermalState, _LATEST, _MEASURE, truth=True)
+THERMAL_FRAMES = Topic("thermal/frames", thermal.ThermalFrame, _LATEST, _MEASURE)
+SCHEDULE = Topic("control/schedule", thermal.Schedule, _LATCHED)
+
 BY_NAME: dict[str, Topic[Any]] = {
     topic.name: topic for topic in list(globals().values()) if isinstance(topic, Topic)
 }

@@ -26,6 +26,7 @@ class Detector(Node):
         self._findings = self.publisher(topics.FINDINGS)
         self._last: Findings | None = None
         self._first_s: float | None = None
+        self._sure = False
         self.subscribe(topics.RATINGS, self._on_ratings, optional=True)
         self.guard(self.subscribe(topics.STATE, self._on_state))
 
@@ -41,8 +42,8 @@ class Detector(Node):
         fresh = last and last.valid <= state.valid and 0 <= state.time_s - last.time_s < _REPEAT_S
         if detections or not fresh:
             violations = self._monitor.violations()
-            sure = bool(violations) or abs(state.time_s - self._first_s) >= _WARM_UP_S
+            self._sure |= bool(violations) or abs(state.time_s - self._first_s) >= _WARM_UP_S
             self._last = Findings(
-                time_s=state.time_s, violations=violations, valid=state.valid and sure
+                time_s=state.time_s, violations=violations, valid=state.valid and self._sure
             )
             self._findings.publish(self._last)

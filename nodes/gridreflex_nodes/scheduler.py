@@ -14,7 +14,7 @@ from gridreflex.grid.positions import following
 from gridreflex.system.planning import Watch
 from gridreflex.system.solver_process import SolverProcess
 from gridreflex_msgs import GridState, Ratings, topics
-from gridreflex_msgs.thermal import SCHEDULE, Schedule
+from gridreflex_msgs.thermal import Schedule
 
 _FRAMES = 5  # on one topology, that a schedule starts from
 _LOOK_S = 10.0  # between looks at the demand
@@ -40,7 +40,7 @@ class Scheduler(Node):
         self._working, self._began_s = False, 0.0
         self._solver: SolverProcess | None = None
         self._watch = Watch(self)
-        self._schedules = self.publisher(SCHEDULE)
+        self._schedules = self.publisher(topics.SCHEDULE)
         self.subscribe(topics.RATINGS, self._on_ratings, optional=True)
         self.guard(self.subscribe(topics.STATE, self._on_state))
 

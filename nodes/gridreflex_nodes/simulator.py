@@ -13,7 +13,6 @@ from gridreflex.simulation.steady_state import SteadyStatePlant
 from gridreflex.simulation.thermal_plant import ThermalPlant
 from gridreflex.simulation.tripping import TripModel, draw_endurance
 from gridreflex_msgs import Action, Actuation, Disturbances, PlantEvent, Ratings, SetPoint, topics
-from gridreflex_msgs.thermal import PLANT_THERMAL
 
 if TYPE_CHECKING:
     from gridreflex.simulation.electromechanical.plant import ElectromechanicalPlant
@@ -77,7 +76,7 @@ class Simulator(Node):
             key = min(self.resource_keys)
             raise InputError(f'grid.{key} needs mode = "steady_state"; remove one of them')
         if self._resources:
-            self._thermal_states = self.publisher(PLANT_THERMAL)
+            self._thermal_states = self.publisher(topics.PLANT_THERMAL)
             self.timer(1.0, self._publish_thermal)
 
     def _publish_thermal(self) -> None:

@@ -7,7 +7,8 @@ from pydantic import Field
 
 from gridreflex import InputError, Node, NodeSettings
 from gridreflex.grid import ElementKind
-from gridreflex_msgs.thermal import PLANT_THERMAL, THERMAL_FRAMES, ThermalFrame, ThermalState
+from gridreflex_msgs import topics
+from gridreflex_msgs.thermal import ThermalFrame, ThermalState
 
 
 class ThermalSensors(Node):
@@ -30,8 +31,8 @@ class ThermalSensors(Node):
             if element.kind != ElementKind.BRANCH:
                 raise InputError(f"branches: {name!r} is not a branch; write branch:...")
             self._placed[element.row] = True
-        self._frames = self.publisher(THERMAL_FRAMES)
-        self.subscribe(PLANT_THERMAL, self._on_truth)
+        self._frames = self.publisher(topics.THERMAL_FRAMES)
+        self.subscribe(topics.PLANT_THERMAL, self._on_truth)
 
     def _on_truth(self, truth: ThermalState) -> None:
         settings, count = self.settings, len(self._placed)

@@ -18,7 +18,6 @@ from gridreflex.studies.almassalkhi import campaign
 from gridreflex.studies.almassalkhi.trial import Loop, TwoLevels, policy, run, system
 from gridreflex.system.solver_process import SolverProcess
 from gridreflex_msgs import Action, topics
-from gridreflex_msgs.thermal import PLANT_THERMAL, SCHEDULE
 from live import Live, is_running, journal_of, wait_for
 
 EARLY = {"events.1.at_s": 3}
@@ -30,8 +29,11 @@ def kinds(summary):
 
 def test_the_nodes_answer_the_outage_at_once():
     settings = EARLY | {"run.duration_s": 8}
-    done = simulate("rts96-cascade", settings, record=[SCHEDULE, topics.ACKS])
-    assert [schedule.time_s > 3 for schedule in done.messages[SCHEDULE.name]] == [False, True]
+    done = simulate("rts96-cascade", settings, record=[topics.SCHEDULE, topics.ACKS])
+    assert [schedule.time_s > 3 for schedule in done.messages[topics.SCHEDULE.name]] == [
+        False,
+        True,
+    ]
     *_, ack = done.messages[topics.ACKS.name]
     assert (ack.status, ack.time_s) == ("applied", pytest.approx(3.2, abs=0.2))
     assert "cooling branch:316-317" in ack.reason
@@ -122,11 +124,11 @@ def test_a_late_step_raises_an_alarm_and_follows_the_last_plan(monkeypatch):
 def test_the_whole_scenario():
     alone = simulate("rts96-cascade", without=["mpc_controller"]).summary
     assert "thermal_trip" in kinds(alone)
-    done = simulate("rts96-cascade", record=[PLANT_THERMAL])
+    done = simulate("rts96-cascade", record=[topics.PLANT_THERMAL])
     assert set(kinds(done.summary)) == {"trip", "overheated", "cooled"}
     assert done.summary["outcome"] == "secure"
     assert (done.summary["load_shed_mw"], done.summary["commands"]["refused"]) == (0, 0)
-    late = [state for state in done.messages[PLANT_THERMAL.name] if state.time_s > 3000]
+    late = [state for state in done.messages[topics.PLANT_THERMAL.name] if state.time_s > 3000]
     assert max((state.temperature_c - state.limit_c).max() for state in late) < 0
 
 

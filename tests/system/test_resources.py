@@ -10,7 +10,7 @@ from gridreflex import InputError, simulate
 from gridreflex.system.grid import network_of
 from gridreflex.system.launch_file import load_launch
 from gridreflex.system.resources import resources_of
-from gridreflex_msgs.thermal import PLANT_THERMAL, SCHEDULE
+from gridreflex_msgs import topics
 
 PAGE = (Path(__file__).parents[2] / "docs" / "thermal.md").read_text()
 
@@ -30,12 +30,12 @@ def resources(path, settings=None):
 def test_the_manuals_example_runs_without_sensors(example):
     settings = {"run.duration_s": 25, "controller.period_s": 10, "scheduler.hours": 3}
     load_step = {"events": [{"at_s": 12, "load": "load:5", "scale": 1.2}]}
-    run = simulate(example, settings | load_step, record=[PLANT_THERMAL, SCHEDULE])
+    run = simulate(example, settings | load_step, record=[topics.PLANT_THERMAL, topics.SCHEDULE])
     assert run.summary["alarms"] == []
     assert run.summary["commands"]["applied"] == 3
-    first, second = run.messages[SCHEDULE.name]
+    first, second = run.messages[topics.SCHEDULE.name]
     assert second.gen_p_mw[0].sum() - first.gen_p_mw[0].sum() > 10
-    assert run.messages[PLANT_THERMAL.name][-1].limit_c[7] == 80
+    assert run.messages[topics.PLANT_THERMAL.name][-1].limit_c[7] == 80
     assert run.nodes["plant"].plant.state().shift_deg[1] != 0
 
 

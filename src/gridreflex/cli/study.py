@@ -33,6 +33,3 @@ def process_map(workers: int | None) -> Iterator[Callable[..., Iterator[Any]]]:
         yield partial(pool.map, chunksize=_CHUNK)
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-_mapper = process_map

@@ -76,7 +76,9 @@ class Doorkeeper:
         socket.curve_server, socket.curve_secretkey = True, self.keyring.own.secret.encode()
         socket.zap_domain = b"gridreflex"
         socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 30
-        monitor = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
+        # Which of the two a peer with no key causes depends on which side hangs up first.
+        failures = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+        monitor = socket.get_monitor_socket(failures)
         self._loop.watch(monitor, lambda: self._on_failed_handshake(monitor))
         number = resolve(address)
         for port in range(ports[0], ports[1] + 1) if ports else ["*"]:
@@ -98,4 +100,6 @@ class Doorkeeper:
     def _on_failed_handshake(self, monitor: Socket) -> None:
         for frames in waiting(monitor):
             endpoint = parse_monitor_message(frames)["endpoint"].decode()
-            self.refuse(f"refused a connection to {endpoint}: it has no key, or not this host's")
+            self.refuse(
+                f"refused a connection to {endpoint}: it has no key, has the wrong one for this host, or hung up"
+            )

@@ -160,7 +160,8 @@ class Worker:
                     self.tell("turn", result=result)
                 case {"op": "peers", "peers": peers}:
                     for instance in self._links.update([Peer(*peer) for peer in peers]):
-                        self._executor.source_lost(instance)
+                        if not self._halted:  # at the end all go, and that is no failure
+                            self._executor.source_lost(instance)
                     self._linking = not self._running
                 case {"op": "go", "zero_ns": zero_ns}:
                     self._go(zero_ns)

@@ -88,12 +88,12 @@ class ScriptedEvent(BaseModel):
     fault: str | None = None
     fail_stabiliser: str | None = None
     manual_excitation: str | None = None
-    clear_after_s: float | None = Field(None, gt=0, le=10)
-    reactance_pu: float | None = Field(None, ge=1e-6)
+    clear_after_s: float | None = Field(default=None, gt=0, le=10)
+    reactance_pu: float | None = Field(default=None, ge=1e-6)
     p_mw: float | None = None
     q_mvar: float | None = None
-    rating_mva: float | None = Field(None, gt=0)
-    scale: float | None = Field(None, ge=0)
+    rating_mva: float | None = Field(default=None, gt=0)
+    scale: float | None = Field(default=None, ge=0)
 
     def resolve(self, network: Network) -> list[Event]:
         self._check_keys()

@@ -16,7 +16,7 @@ from gridreflex.system.controller import Controller, Proposal, Situation
 from gridreflex.system.node import Node
 from gridreflex.system.solver_process import SolverProcess
 from gridreflex_msgs import Actuation, Detection, GridState, Message, topics
-from gridreflex_msgs.thermal import SCHEDULE, THERMAL_FRAMES, Schedule
+from gridreflex_msgs.thermal import Schedule
 
 _FOLLOW_S = 1.0
 _ACTS_WITHIN_S = 0.25  # after which a set-point shows in the estimates
@@ -30,7 +30,9 @@ class Watch:
     def __init__(self, node: Node) -> None:
         self._observer = Observer(node.network, node.resources)
         self._in_force: tuple[SetPoints, float, SetPoints] | None = None  # before, when, after
-        self._sensors = node.subscribe(THERMAL_FRAMES, optional=True, stale_after_s=3 * _FOLLOW_S)
+        self._sensors = node.subscribe(
+            topics.THERMAL_FRAMES, optional=True, stale_after_s=3 * _FOLLOW_S
+        )
         node.subscribe(topics.STATE, self._on_state)
         node.subscribe(topics.ACTUATION, self._on_actuation, optional=True)
 
@@ -73,7 +75,7 @@ class PlanningController(Controller):
 
     def start(self) -> None:
         self._watch = Watch(self)
-        self._schedule = self.subscribe(SCHEDULE, optional=True)
+        self._schedule = self.subscribe(topics.SCHEDULE, optional=True)
         self.subscribe(topics.DETECTIONS, self._on_detection)
         self._solver: SolverProcess | None = None
         self._due_s = 0.0

@@ -34,6 +34,7 @@ from gridreflex_msgs.protection import SchemeBank
 
 SUMMARY_VERSION = 1
 _MAX_LISTED = 10_000  # entries of each list in the summary; the recording has them all
+_RECENT_FRAMES = 256
 _CLEAR_S = 1.5
 _DAMPING_PAUSE_S = 2.0
 _BINS_PER_DECADE = 200
@@ -74,7 +75,7 @@ class Score:
         self.commands: Counter[str] = Counter()
         self._frames: dict[str, int] = {}  # the last sequence number of each source
         self._estimate: GridState | None = None
-        self._estimated: deque[float] = deque(maxlen=256)
+        self._estimated: dict[float, str] = {}  # who was first with each recent frame
         self._latency, self._command_latency = Latencies(), Latencies()
         self._cleared_at_s: float | None = None
         self._told_cleared_s: float | None = None
@@ -143,8 +144,9 @@ class Score:
     def _on_estimate(self, header: Header, state: GridState) -> None:
         if state.valid:
             self._estimate = state
-        if state.time_s not in self._estimated:  # a pair of estimators gives each frame twice
-            self._estimated.append(state.time_s)
+        if self._estimated.setdefault(state.time_s, header.source) == header.source:  # not its twin
+            if len(self._estimated) > _RECENT_FRAMES:
+                del self._estimated[next(iter(self._estimated))]
             self.frames_estimated += 1
             self._latency.add(header)
             if not (self.truth and self.truth.state):

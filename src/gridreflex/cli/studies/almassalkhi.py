@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.progress import track
 
 from gridreflex.cli.output import JsonFlag, print_json, print_table
-from gridreflex.cli.study import SampleFlag, WorkersOption, _mapper
+from gridreflex.cli.study import SampleFlag, WorkersOption, process_map
 
 _SEEDS, _MINUTES = 200, 70
 _SAMPLE_SEEDS, _SAMPLE_MINUTES = 2, 8
@@ -40,7 +40,7 @@ def almassalkhi(
 
     seeds = seeds or (_SAMPLE_SEEDS if sample else _SEEDS)
     minutes = _SAMPLE_MINUTES if sample else _MINUTES
-    with _mapper(workers) as mapper:
+    with process_map(workers) as mapper:
         results = list(
             track(
                 compare(seeds, minutes, mapper),

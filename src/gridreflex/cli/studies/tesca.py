@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import track
 
 from gridreflex.cli.output import JsonFlag, print_json, print_table
-from gridreflex.cli.study import SampleFlag, WorkersOption, _mapper
+from gridreflex.cli.study import SampleFlag, WorkersOption, process_map
 
 _HORIZON_S, _SAMPLE_HORIZON_S = 400, 20
 _HEADINGS = "point", "outage", "TESCA", "at", "margin %", "collapse s", "result", "scheme", "holds"
@@ -28,7 +28,7 @@ def tesca(
     from gridreflex.studies.tesca import SYSTEMS, compare, counts
 
     horizon_s = horizon_s or (_SAMPLE_HORIZON_S if sample else _HORIZON_S)
-    with _mapper(workers) as mapper:
+    with process_map(workers) as mapper:
         runs = (
             c for name in SYSTEMS for c in compare(name, horizon_s, sample=sample, mapper=mapper)
         )
