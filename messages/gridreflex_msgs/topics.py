@@ -13,6 +13,7 @@ from gridreflex_msgs import (
     modes,
     protection,
     stability,
+    thermal,
 )
 from gridreflex_msgs.base import Message
 

@@ -100,6 +100,4 @@ class Doorkeeper:
     def _on_failed_handshake(self, monitor: Socket) -> None:
         for frames in waiting(monitor):
             endpoint = parse_monitor_message(frames)["endpoint"].decode()
-            self.refuse(
-                f"refused a connection to {endpoint}: it has no key, has the wrong one for this host, or hung up"
-            )
+            self.refuse(f"refused a peer of {endpoint}: it has no key, not this host's, or hung up")

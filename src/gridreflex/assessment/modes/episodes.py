@@ -50,6 +50,8 @@ def find_episode(
     elif latest:
         start, stop = stretches[-1]
     else:
+        # Where jolts leave no stretch long enough to fit, they are part of the signal.
+        stretches = [(a, b) for a, b in stretches if b - a >= 2 * width] or [(0, len(power))]
         start, stop = max(stretches, key=lambda each: power[slice(*each)].sum())
     if stop - start < 2 * width:
         return slice(start, stop + 1)
