@@ -82,7 +82,7 @@ def diagram(network: Network, values: dict[str, dict[str, Any]], height: int) ->
     bus_source = ColumnDataSource(buses | values["buses"], name="buses")
     branch_source = ColumnDataSource(branches | values["branches"], name="branches")
     warm = interp_palette(("#c5ccd3", "#b4bdc6", "#9ba7b2", "#8896a4", "#e3b931", "#f07f1e"), 20)
-    loading = LinearColorMapper(palette=warm, low=0, high=100, high_color=_RED, nan_color="#d5dae0")
+    loading = LinearColorMapper(palette=warm, low=0, high=100, high_color=_RED, nan_color="#aab4be")
     band = interp_palette(("#2c7bb6", "#dfe8ee", "#f3f3f3", "#eee3ee", "#9a5fae"), 21)
     voltage = LinearColorMapper(
         palette=band, low=0, high=1, low_color="#08306b", high_color="#4a0072", nan_color="#333333"

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeVar
 from pydantic import BaseModel
 
 from gridreflex.errors import InputError
-from gridreflex.grid import Network
+from gridreflex.grid import Element, ElementKind, Network
 from gridreflex.grid.machines import Machines
 from gridreflex.grid.resources import Resources
 from gridreflex.runtime.inputs import Input
@@ -42,7 +42,11 @@ class Node(BaseNode):
         self._alarms = self.publisher(topics.ALARMS)
         self._raised: set[tuple[str, str]] = set()
         if "grid" in self._executor.launch.sections:
-            _ = self.network  # read now, not when the first message comes
+            # Read the case and index its names now, not in the first emergency.
+            network = self.network
+            tables = {ElementKind.GEN: network.generators, ElementKind.BRANCH: network.branches}
+            for kind in (kind for kind, table in tables.items() if len(table)):
+                network.find(network.name_of(Element(kind, 0)))
 
     @cached_property
     def network(self) -> Network:
