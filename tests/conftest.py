@@ -10,6 +10,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
+_MOSTLY_WAITING = {"test_hosts.py", "test_redundancy.py", "test_console.py"}
+
+
+def pytest_collection_modifyitems(items):
+    """Real-time runs go first, so that one worker waits on them while the others compute."""
+    items.sort(key=lambda item: item.path.name not in _MOSTLY_WAITING)
+
 
 @pytest.fixture(scope="session")
 def shared_data():
