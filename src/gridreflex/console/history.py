@@ -83,7 +83,7 @@ class History:
         self.from_truth = False
         #: The diagram's values at the worst instant, and how bad that was.
         self.worst: tuple[float, float, dict[str, Floats], Any] | None = None
-        self._true_keys: set[str] = set()
+        self.true_keys: set[str] = set()
         score = Score(self.launch, self._tell)
         for packet in read_recording(folder / "run.mcap"):
             score.observe(packet)
@@ -117,8 +117,8 @@ class History:
         values = self.meter.read(message)
         for key, row in values.items():
             if truth:
-                self._true_keys.add(key)
-            if truth or key not in self._true_keys:
+                self.true_keys.add(key)
+            if truth or key not in self.true_keys:
                 self.series[key].add(message.time_s, row)
         if isinstance(message, GridState | PlantState):
             self._keep_if_worst(message, values)

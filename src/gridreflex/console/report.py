@@ -238,7 +238,7 @@ def report_of(run: History) -> str:
         details.insert(
             0, _section(f"The network at its worst, {story.clock(time_s)}", places.pop())
         )
-    source = "the plant's true state" if run.from_truth else "the estimate"
+    source = "the plant's true state" if run.true_keys else "the estimate"
     note = f"from {source}; events in black, commands in green, handovers in pink"
     sections = [
         _section("Summary", _table([], _facts(run).items(), "facts"), run.launch.description),
