@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from gridreflex.errors import InputError
+from gridreflex.formats.machines.draft import row_of
 from gridreflex.formats.profiles import read_profiles
 from gridreflex.grid import ElementKind, Generators, Network
 from gridreflex.grid.conductors import Conductors, Weather, amps_per_pu, inferred_conductors
@@ -89,13 +90,7 @@ def _units(settings: ResourceSettings) -> list[tuple[str, UnitSettings]]:
 
 
 def _row(launch: Launch, key: str, network: Network, name: str, kind: ElementKind) -> int:
-    try:
-        element = network.find(name)
-    except InputError as error:
-        raise InputError(f"{launch.where(key)}: {error}") from None
-    if element.kind != kind:
-        raise InputError(f"{launch.where(key)}: {name!r} is not a {kind}; write {kind}:...")
-    return element.row
+    return row_of(network, name, kind, launch.where(key))
 
 
 def with_new_units(network: Network, launch: Launch) -> Network:
