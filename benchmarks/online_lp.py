@@ -24,8 +24,8 @@ from gridreflex.control.online_lp.penalty import SEGMENTS, SoftLimits
 from gridreflex.control.online_lp.program import Moves, StepProgram
 from gridreflex.control.online_lp.redispatcher import actions_of
 from gridreflex.formats import load_case
-from gridreflex.grid import Network, admittances
-from gridreflex.grid.sensitivities import ActiveSensitivities
+from gridreflex.grid import Network, admittances, islands
+from gridreflex.grid.sensitivities import ActiveSensitivities, VoltageSensitivities
 from gridreflex.grid.tables import Floats
 from gridreflex.simulation.steady_state import SteadyStatePlant
 from gridreflex.studies.mazzi.system import system
@@ -37,16 +37,19 @@ HEADINGS = (
 )
 
 
-def sparse_form(model: Any, controls: int) -> tuple[Any, Any, Any, Any]:
+def sparse_form(network: Network, model: Any, controls: int) -> tuple[Any, Any, Any, Any]:
     """Quantities, then bus balances, against controls and against the free buses' potentials."""
-    if isinstance(model, ActiveSensitivities):
-        grid, free = model._grid, np.flatnonzero(model._grid._free)
-        entries = np.ones(controls), (model._gen_bus, np.arange(controls))
+    if not hasattr(model, "held"):
+        grid = ActiveSensitivities(network, islands(network))._grid
+        free = np.flatnonzero(grid._free)
+        entries = np.ones(controls), (network.generators.bus, np.arange(controls))
         fed = sparse.csr_array(entries, shape=(len(grid._free), controls))[free]
         direct = sparse.csr_array((grid.flows.shape[0], controls))
         return direct, grid.flows[:, free], -fed, grid.injections[free][:, free]
-    held, free = model.held, np.flatnonzero(model._free)
-    quantities, balances = model._quantities, model._laplacian[free]
+    holds = np.isin(np.arange(len(network.buses)), model.held)
+    plain = VoltageSensitivities(network, islands(network), holds)
+    held, free = plain.held, np.flatnonzero(plain._grid._free)
+    quantities, balances = plain._quantities, plain._grid.injections[free]
     return quantities[:, held], quantities[:, free], balances[:, held], balances[:, free]
 
 
@@ -100,12 +103,12 @@ def objective(limits: SoftLimits, moves: Moves, step: Floats, change: Floats) ->
     return float((filled * slopes).sum() + moves.cost * np.abs(step).sum())
 
 
-def beside_full(solved: list[Any]) -> tuple[float, float]:
+def beside_full(network: Network, solved: list[Any]) -> tuple[float, float]:
     """The full LPs' time in ms, and the largest relative difference of the objectives."""
     full_ms = gap = 0.0
     for model, limits, moves, step, change in solved:
-        controls, balanced = len(step), isinstance(model, ActiveSensitivities)
-        forms = [sparse_form(model, controls)]
+        controls, balanced = len(step), not hasattr(model, "held")
+        forms = [sparse_form(network, model, controls)]
         if controls * len(change) <= MAX_DENSE_ENTRIES:
             forms.append(dense_form(model, controls, len(change)))
         spent_ms, optimum = min(solve_full(form, balanced, limits, moves) for form in forms)
@@ -129,7 +132,7 @@ def rescue(label: str, network: Network, max_steps: int) -> list[object]:
         solving_ms.clear()
         with mock.patch.object(StepProgram, "solve", recorded):
             ours_ms, step = timed_ms(lp.step, measured)
-        full_ms, step_gap = beside_full(solved)
+        full_ms, step_gap = beside_full(network, solved)
         lps_ms = sum(solving_ms)
         times.append([ours_ms, lps_ms, full_ms, full_ms / ours_ms, full_ms / lps_ms])
         gap = max(gap, step_gap)

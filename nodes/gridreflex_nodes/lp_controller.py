@@ -1,12 +1,12 @@
 """The `lp_controller` node: online redispatch by the method of Mazzi, Zhang and Kirschen."""
 
 from dataclasses import fields
+from functools import partial
 
 from pydantic import Field
 
 from gridreflex import Controller, Proposal, Situation
-from gridreflex.control.online_lp.algorithm import Tuning
-from gridreflex.control.online_lp.redispatcher import Redispatcher
+from gridreflex.control.online_lp.tuning import Tuning
 
 
 class LpController(Controller):
@@ -23,11 +23,17 @@ class LpController(Controller):
 
     def start(self) -> None:
         self._tuning = Tuning(**{f.name: getattr(self.settings, f.name) for f in fields(Tuning)})
-        self._redispatcher: Redispatcher | None = None
+
+    def open(self) -> None:
+        """The import loads every kernel of the method, so that no step waits for numba."""
+        from gridreflex.control.online_lp.redispatcher import Redispatcher
+
+        self._redispatcher_for = partial(Redispatcher, tuning=self._tuning)
+        self._redispatcher = self._redispatcher_for(self.network)
 
     def step(self, situation: Situation) -> Proposal:
-        if self._redispatcher is None or self._redispatcher.network is not situation.network:
-            self._redispatcher = Redispatcher(situation.network, self._tuning)
+        if self._redispatcher.network is not situation.network:
+            self._redispatcher = self._redispatcher_for(situation.network)
         decision = self._redispatcher.decide(
             situation.recent,
             situation.violations,

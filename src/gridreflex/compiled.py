@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -16,3 +17,35 @@ def compiled(function: F, *signatures: Any, **options: Any) -> F:
         return cast(F, njit(*signatures, cache=True, **options)(function))
     except RuntimeError:  # nowhere to write the cache
         return cast(F, njit(*signatures, **options)(function))
+
+
+def reads(kind: type, dimensions: int = 1) -> Any:
+    """The type of an array that a kernel only reads. It may be strided or read-only."""
+    types: Any = numba.types
+    return types.Array(_scalar(kind), dimensions, "A", readonly=True)
+
+
+def writes(kind: type, dimensions: int = 1) -> Any:
+    """The type of a contiguous array that a kernel may change."""
+    types: Any = numba.types
+    return types.Array(_scalar(kind), dimensions, "C")
+
+
+def kernel(*arguments: Any) -> Callable[[F], F]:
+    """Compile, or load, on import and for these types alone, so that no call ever compiles.
+
+    Each is from `reads` or `writes`, a scalar type such as `float`, or a tuple of these.
+    """
+    return lambda function: compiled(function, [tuple(map(_argument, arguments))])
+
+
+def _argument(kind: Any) -> Any:
+    types: Any = numba.types
+    if isinstance(kind, tuple):
+        return types.Tuple([_argument(part) for part in kind])
+    return _scalar(kind) if isinstance(kind, type) else kind
+
+
+def _scalar(kind: type) -> Any:
+    from_dtype: Any = numba.from_dtype
+    return from_dtype(np.dtype(kind))

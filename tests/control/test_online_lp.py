@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.optimize import linprog
 
+from gridreflex.control.online_lp import penalty
 from gridreflex.control.online_lp.algorithm import OnlineLp, Tuning
 from gridreflex.control.online_lp.measurement import measure
 from gridreflex.control.online_lp.penalty import smooth_penalty
@@ -35,12 +36,12 @@ def decide(network, state=None, controller=None):
 def test_the_penalty_is_equation_2():
     excess = np.array([-9.0, -10 / 3, 0.0, 1.0, 5 / 3, 7.0])
     expected = [0, 0, (10 / 3) ** 3 / 75, (13 / 3) ** 3 / 75, 5 / 3, 7]
-    np.testing.assert_allclose(smooth_penalty(excess, 5.0), expected, atol=1e-12)
+    np.testing.assert_allclose([smooth_penalty(x, 5.0) for x in excess], expected, atol=1e-12)
 
 
 def penalty_lines(limits, rows):
     """Each quantity's penalty as the largest of some lines in its excess: (slopes, offsets)."""
-    width, harm = limits.width[rows], limits.harm_slope[rows]
+    width, harm = limits.table[penalty.WIDTH, rows], limits.table[penalty.HARM_SLOPE, rows]
     knots = np.linspace(-2 / 3, 1 / 3, 7)[:, None] * width
     heights = (knots + 2 / 3 * width) ** 3 / (3 * width**2)
     chords = np.diff(heights, axis=0) / np.diff(knots, axis=0)
@@ -52,12 +53,12 @@ def penalty_lines(limits, rows):
 def full_problem(matrix, limits, moves, balanced):
     """In epigraph form, with every quantity. Returns the optimum and the objective function."""
     rows = np.flatnonzero(np.isfinite(limits.value))
-    matrix, weight, size = matrix[rows], limits.weight[rows], len(moves.up)
+    matrix, weight, size = matrix[rows], limits.table[penalty.WEIGHT, rows], len(moves.up)
     slopes, offsets, harm = penalty_lines(limits, rows)
     cuts = []
-    for sign, limit in (1, limits.high[rows]), (-1, limits.low[rows]):
+    for sign, limit in (1, limits.table[penalty.HIGH, rows]), (-1, limits.table[penalty.LOW, rows]):
         now = sign * (limits.value[rows] - limit)
-        edge = np.maximum(now, -limits.margin[rows])
+        edge = np.maximum(now, -limits.table[penalty.MARGIN, rows])
         harm_offset = (slopes * edge + offsets).max(axis=0) - harm * edge
         for slope, offset in zip([*slopes, harm], [*offsets, harm_offset], strict=True):
             cuts.append((sign * slope[:, None] * matrix, slope * now + offset))

@@ -19,13 +19,12 @@ LEAK_PU = 1e-10  # keeps the matrix regular where series capacitors cancel lines
 class _Laplacian:
     """A network of susceptances in which the `free` buses find their own potential."""
 
-    def __init__(self, network: Network, susceptance_pu: Floats, free: Bools) -> None:
+    def __init__(self, network: Network, weights: Floats, free: Bools) -> None:
         branches, self._free = network.branches, free
         rows = np.arange(len(branches))
         entries = np.tile(rows, 2), np.concatenate([branches.from_bus, branches.to_bus])
         signs = np.repeat([1.0, -1.0], len(rows))
         incidence = sparse.csr_array((signs, entries), shape=(len(rows), len(free)))
-        weights = susceptance_pu / branches.tap * network.active_branches
         self.flows = sparse.csr_array(sparse.diags_array(weights) @ incidence)
         self.injections = sparse.csr_array(incidence.T @ self.flows)
         inner = np.flatnonzero(free)
@@ -45,13 +44,24 @@ def _reactance_pu(network: Network) -> Floats:
     return np.where(np.abs(x_pu) < _MIN_REACTANCE_PU, _MIN_REACTANCE_PU, x_pu)
 
 
+def active_weights(network: Network) -> Floats:
+    """Each branch's active flow for a radian across it."""
+    return np.asarray(1 / _reactance_pu(network) / network.branches.tap * network.active_branches)
+
+
+def reactive_weights(network: Network) -> Floats:
+    """Each branch's reactive flow for a per unit of voltage across it."""
+    branches, x_pu = network.branches, _reactance_pu(network)
+    return np.asarray(x_pu / (branches.r_pu**2 + x_pu**2) / branches.tap * network.active_branches)
+
+
 class ActiveSensitivities:
     """Active flow, from end to to end, against generation that the island's reference takes up."""
 
     def __init__(self, network: Network, islands: Islands) -> None:
         free = islands.energised
         free[islands.reference] = False
-        self._grid = _Laplacian(network, 1 / _reactance_pu(network), free)
+        self._grid = _Laplacian(network, active_weights(network), free)
         self._gen_bus, self._buses = network.generators.bus, len(free)
 
     def effect(self, gen_mw: Floats) -> Floats:
@@ -73,9 +83,8 @@ class VoltageSensitivities:
     """
 
     def __init__(self, network: Network, islands: Islands, holds_voltage: Bools) -> None:
-        x_pu = _reactance_pu(network)
-        susceptance_pu = x_pu / (network.branches.r_pu**2 + x_pu**2)
-        self._grid = _Laplacian(network, susceptance_pu, islands.energised & ~holds_voltage)
+        free = islands.energised & ~holds_voltage
+        self._grid = _Laplacian(network, reactive_weights(network), free)
         self.held = np.flatnonzero(holds_voltage)
         self._coupling = self._grid.injections[self.held]
         identity = sparse.eye_array(len(holds_voltage), format="csr")

@@ -5,40 +5,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridreflex.compiled import kernel, reads
 from gridreflex.control.online_lp.measurement import Measurement
-from gridreflex.control.online_lp.penalty import SoftLimits
+from gridreflex.control.online_lp.models import Models
+from gridreflex.control.online_lp.penalty import (
+    FIELDS,
+    VOLTAGE_MARGIN_PU,
+    SoftLimits,
+    excesses,
+    set_flow_limits,
+    set_voltage_limits,
+)
 from gridreflex.control.online_lp.program import Moves, StepProgram
 from gridreflex.control.online_lp.regulation import Regulation, VoltageControls
+from gridreflex.control.online_lp.tuning import Tuning
 from gridreflex.grid import Network, islands
-from gridreflex.grid.sensitivities import ActiveSensitivities
-from gridreflex.grid.tables import Complexes, Floats
+from gridreflex.grid.tables import Bools, Complexes, Floats
 
-# A step aims at least this far inside each limit, so that noise leaves the true value inside too.
-_FLOW_MARGIN = 0.002  # of the rating
-_VOLTAGE_MARGIN_PU = 2e-4
-_MIN_SHARE = 0.1  # of a rating, for its active or its reactive part
-_MAX_HALF_BAND_PU = 0.5
+__all__ = ["OnlineLp", "Step", "Tuning"]
+
 # A step helps if it removes this share of the whole violation, or this share of one of its terms.
 _LEAST_RELIEF, _LEAST_OWN_RELIEF = 1e-3, 5e-3
 # The second attempt, made when the first removes less than this share of the violation.
 _BRISK = 0.2
 _SHARPER, _CHEAPER = 1 / 8, 1 / 10
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """The first six are Table I's. With `min_effect` 0 and `harm_slope` 1, so is the objective."""
-
-    period_s: float = 4.0  # t^m
-    voltage_ramp_pu_per_s: float = 0.0003  # T
-    smoothing: float = 0.1  # xi
-    voltage_weight: float = 5.0  # mu
-    power_move_weight: float = 0.001  # nu^p_%
-    voltage_move_weight: float = 4.0  # nu^v_%
-    #: The least cost of a move: the penalty that it must remove, in per unit for each per unit.
-    min_effect: float = 0.005
-    #: The penalty's slope for making an active flow or a voltage worse beyond its limit.
-    harm_slope: float = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +41,16 @@ class Step:
     helps: bool
 
 
-def _within(room: Floats, reach: Floats | float) -> Floats:
-    """As `np.clip(room, 0, reach)`, which takes several times as long on a small grid."""
-    return np.asarray(np.minimum(np.maximum(room, 0.0), reach))
+@kernel(*[reads(float)] * 4, reads(bool), reads(bool))
+def _room(
+    now: Floats, low: Floats, high: Floats, reach: Floats, may_rise: Bools, may_fall: Bools
+) -> tuple[Floats, Floats]:
+    """How far each control can go up, and down. One that is unobservable stays."""
+    up, down = np.empty(len(now)), np.empty(len(now))
+    for i in range(len(now)):
+        up[i] = min(high[i] - now[i], reach[i]) if may_rise[i] and now[i] < high[i] else 0.0
+        down[i] = min(now[i] - low[i], reach[i]) if may_fall[i] and now[i] > low[i] else 0.0
+    return up, down
 
 
 class OnlineLp:
@@ -62,17 +59,20 @@ class OnlineLp:
     def __init__(self, network: Network, tuning: Tuning | None = None) -> None:
         self.network, self.tuning = network, tuning or Tuning()
         found = islands(network)
-        self.regulation = Regulation(network, found)
+        models = Models(network, found)
+        self.regulation = Regulation(network, found, models)
         self._island = found.of_bus[network.generators.bus]
-        self._power = StepProgram(
-            ActiveSensitivities(network, found), len(network.generators), self._island
-        )
-        rating_mva = network.branches.rating_mva
-        self._rated = network.active_branches & np.isfinite(rating_mva) & (rating_mva > 0)
-        self._rating_mva = np.where(self._rated, rating_mva, 1.0)
+        self._power = StepProgram(models.active(), len(network.generators), self._island)
+        rating_mva, buses = network.branches.rating_mva, network.buses
+        rated = network.active_branches & np.isfinite(rating_mva) & (rating_mva > 0)
+        self._rating_mva = np.where(rated, rating_mva, np.nan)
         self._running = network.active_generators
-        band_pu = network.buses.vmax_pu - network.buses.vmin_pu
-        self._half_band_pu = np.clip(band_pu / 2, 1e-6, _MAX_HALF_BAND_PU)
+        self._reach_mw = network.generators.ramp_mw_per_s * self.tuning.period_s
+        self._voltage_range_pu = (
+            buses.vmin_pu + VOLTAGE_MARGIN_PU,
+            buses.vmax_pu - VOLTAGE_MARGIN_PU,
+            np.full(len(buses), self.tuning.voltage_ramp_pu_per_s * self.tuning.period_s),
+        )
 
     def violation(self, measured: Measurement) -> float:
         """Eq. 1, over all buses."""
@@ -122,75 +122,39 @@ class OnlineLp:
         return Step(delta_p_mw, delta_v_pu, relief, bool(clears_one))
 
     def _excesses(self, flow_mva: Complexes, vm_pu: Floats, *, margins: float) -> Floats:
-        """The terms of eq. 1, with each limit drawn in by this many margins."""
-        buses = self.network.buses
-        flow = (np.abs(flow_mva) - self._rating_mva * (1 - margins * _FLOW_MARGIN))[self._rated]
-        voltage = np.maximum(vm_pu - buses.vmax_pu, buses.vmin_pu - vm_pu)
-        voltage += margins * _VOLTAGE_MARGIN_PU
-        terms = np.concatenate([self.tuning.voltage_weight * voltage, flow / self.network.base_mva])
-        return np.asarray(np.fmax(terms, 0))
+        buses, weight = self.network.buses, self.tuning.voltage_weight
+        flows = flow_mva, self._rating_mva, self.network.base_mva
+        return excesses(*flows, vm_pu, buses.vmin_pu, buses.vmax_pu, weight, margins)
 
     def power_problem(
         self, measured: Measurement, *, sharp: bool = False
     ) -> tuple[SoftLimits, Moves]:
         """Problem 23, in MW."""
-        tuning, units, p_mw = self.tuning, self.network.generators, measured.gen_p_mw
-        limits = self._flow_limits(measured.flow_mva.real, measured.flow_mva, 1.0, sharp)
-        free = self._running & np.isfinite(p_mw)
-        reach_mw = units.ramp_mw_per_s * tuning.period_s
-        return limits, Moves(
-            up=np.where(free, _within(units.pmax_mw - p_mw, reach_mw), 0.0),
-            down=np.where(free, _within(p_mw - units.pmin_mw, reach_mw), 0.0),
-            cost=self._move_cost(
-                tuning.power_move_weight * limits.penalty() / self.network.base_mva, sharp
-            ),
+        tuning, units, running = self.tuning, self.network.generators, self._running
+        table = np.empty((len(FIELDS), len(self._rating_mva)))
+        flows, smoothing = (measured.flow_mva, self._rating_mva), self._smoothing(sharp)
+        set_flow_limits(table, *flows, False, 1.0, smoothing, tuning.harm_slope, False)
+        limits = SoftLimits(table)
+        up, down = _room(
+            measured.gen_p_mw, units.pmin_mw, units.pmax_mw, self._reach_mw, running, running
         )
+        weight = tuning.power_move_weight * limits.penalty() / self.network.base_mva
+        return limits, Moves(up, down, self._move_cost(weight, sharp))
 
     def voltage_problem(
         self, measured: Measurement, controls: VoltageControls, *, sharp: bool = False
     ) -> tuple[SoftLimits, Moves]:
         """Problem 26, in per unit."""
         tuning, buses, vm_pu = self.tuning, self.network.buses, measured.vm_pu
-        flow_mva, ones = measured.flow_mva, np.ones(len(buses))
-        voltages = SoftLimits(
-            value=np.where(controls.watched, vm_pu, np.nan),
-            low=buses.vmin_pu,
-            high=buses.vmax_pu,
-            width=self._smoothing(sharp) * self._half_band_pu,
-            weight=tuning.voltage_weight * ones,
-            margin=np.minimum(_VOLTAGE_MARGIN_PU, self._half_band_pu / 2),
-            harm_slope=tuning.harm_slope * ones,
-        )
-        flows = self._flow_limits(flow_mva.imag, flow_mva, self.network.base_mva, sharp)
-        flow_columns = vars(flows) | {"harm_slope": flows.weight}  # all ones
-        if sharp:  # a reactive flow then counts only for what it adds to the apparent one
-            flow_columns["weight"] = flows.high * self.network.base_mva / self._rating_mva
-        pairs = zip(vars(voltages).values(), flow_columns.values(), strict=True)
-        limits = SoftLimits(*map(np.concatenate, pairs))
-        reach_pu = tuning.voltage_ramp_pu_per_s * tuning.period_s
-        up = _within(buses.vmax_pu - _VOLTAGE_MARGIN_PU - vm_pu, reach_pu)
-        down = _within(vm_pu - buses.vmin_pu - _VOLTAGE_MARGIN_PU, reach_pu)
-        return limits, Moves(
-            up=np.where(controls.may_rise, up, 0.0)[controls.buses],
-            down=np.where(controls.may_fall, down, 0.0)[controls.buses],
-            cost=self._move_cost(tuning.voltage_move_weight * limits.penalty(), sharp),
-        )
-
-    def _flow_limits(
-        self, part: Floats, flow_mva: Complexes, unit_mva: float, sharp: bool
-    ) -> SoftLimits:
-        """Eqs. 19 and 20: the active or the reactive part's share of each rating."""
-        share = np.fmax(np.abs(part) / np.maximum(np.abs(flow_mva), 1e-9), _MIN_SHARE)
-        limit = self._rating_mva * share / unit_mva
-        return SoftLimits(
-            value=np.where(self._rated, part / unit_mva, np.nan),
-            low=-limit,
-            high=limit,
-            width=self._smoothing(sharp) * limit,
-            weight=np.ones(len(limit)),
-            margin=_FLOW_MARGIN * limit,
-            harm_slope=np.full(len(limit), self.tuning.harm_slope),
-        )
+        table = np.empty((len(FIELDS), len(vm_pu) + len(self._rating_mva)))
+        flows, smoothing = (measured.flow_mva, self._rating_mva), self._smoothing(sharp)
+        voltages = vm_pu, controls.watched, buses.vmin_pu, buses.vmax_pu
+        set_voltage_limits(table, *voltages, smoothing, tuning.harm_slope, tuning.voltage_weight)
+        set_flow_limits(table, *flows, True, self.network.base_mva, smoothing, 1.0, sharp)
+        limits = SoftLimits(table)
+        up, down = _room(vm_pu, *self._voltage_range_pu, controls.may_rise, controls.may_fall)
+        cost = self._move_cost(tuning.voltage_move_weight * limits.penalty(), sharp)
+        return limits, Moves(up[controls.buses], down[controls.buses], cost)
 
     def _smoothing(self, sharp: bool) -> float:
         return self.tuning.smoothing * (_SHARPER if sharp else 1.0)
