@@ -5,13 +5,19 @@ from importlib.resources import files
 from typing import Any
 
 import numpy as np
-from bokeh.models import BasicTickFormatter, ColumnDataSource, HoverTool, LinearColorMapper
+from bokeh.models import (
+    BasicTickFormatter,
+    ColumnDataSource,
+    HoverTool,
+    LinearColorMapper,
+    Range1d,
+)
 from bokeh.models.annotations import ColorBar, Span
 from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 from bokeh.resources import Resources
 
-from gridreflex.console.layout import bus_positions
+from gridreflex.console.layout import branch_ends, bus_positions
 from gridreflex.console.quantities import Quantity
 from gridreflex.grid import Element, ElementKind, Network
 from gridreflex.grid.tables import Bools, Floats
@@ -20,7 +26,7 @@ from gridreflex.grid.tables import Bools, Floats
 COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555"
 MARK_COLOURS = {"event": "#222222", "command": "#009e73", "lease": "#cc79a7"}
 _RED = "#d7191c"
-_LABELLED_BUSES = 150
+_LABELLED_BUSES, _FEW_BUSES = 150, 40
 
 
 @cache
@@ -48,7 +54,7 @@ def diagram_values(
     band_pu = np.maximum(buses.vmax_pu - buses.vmin_pu, 1e-9)
     place = np.clip((voltage_pu - buses.vmin_pu) / band_pu, -1, 2)
     outside = (place < -0.005) | (place > 1.005)
-    width = np.where(loading_pct > 100, 5, thin * (1 + np.nan_to_num(loading_pct) / 50))
+    width = np.where(loading_pct > 100, 5, thin * (1 + np.nan_to_num(loading_pct, nan=25) / 50))
     return {
         "branches": {
             "loading_pct": loading_pct.round(1),
@@ -67,16 +73,12 @@ def diagram_values(
 
 def diagram(network: Network, values: dict[str, dict[str, Any]], height: int) -> figure:
     """Branches by loading, dashed when open, and buses by their place in their voltage band."""
-    (x, y), ends = bus_positions(network).T, network.branches
+    positions, ends = bus_positions(network), network.branches
+    x, y = positions.T
     buses = {"x": x, "y": y, "id": network.buses.id.astype(str).tolist()}
     buses["name"] = [f"bus:{number}" for number in buses["id"]]
     branches = {
-        **{
-            "x0": x[ends.from_bus],
-            "y0": y[ends.from_bus],
-            "x1": x[ends.to_bus],
-            "y1": y[ends.to_bus],
-        },
+        **dict(zip(("x0", "y0", "x1", "y1"), branch_ends(network, positions).T, strict=True)),
         "name": [network.name_of(Element(ElementKind.BRANCH, row)) for row in range(len(ends))],
     }
     bus_source = ColumnDataSource(buses | values["buses"], name="buses")
@@ -117,9 +119,9 @@ def diagram(network: Network, values: dict[str, dict[str, Any]], height: int) ->
             "y",
             "id",
             source=bus_source,
-            x_offset=5,
-            y_offset=-2,
-            text_font_size="10px",
+            x_offset=6,
+            y_offset=-4,
+            text_font_size="10px" if len(x) > _FEW_BUSES else "13px",
             text_color="#56606a",
         )
     for renderer, reading in (lines, "@loading_pct{0.0}%"), (dots, "@voltage_pu{0.000} pu"):
@@ -134,13 +136,26 @@ def diagram(network: Network, values: dict[str, dict[str, Any]], height: int) ->
 
 def marks_source(**columns: Any) -> ColumnDataSource:
     return ColumnDataSource(
-        {"time_s": [], "colour": [], "alpha": [], "text": []} | columns, name="marks"
+        {"time_s": [], "colour": [], "height": [], "text": []} | columns, name="marks"
     )
 
 
 def mark(time_s: float, kind: str, text: str) -> dict[str, Any]:
-    alpha = 0.25 if kind == "command" else 0.9
-    return {"time_s": time_s, "colour": MARK_COLOURS[kind], "alpha": alpha, "text": text}
+    """Commands are many, so they get a tick and not a line across the plot."""
+    height = 0.06 if kind == "command" else 1.0
+    return {"time_s": time_s, "colour": MARK_COLOURS[kind], "height": height, "text": text}
+
+
+def curve(plot: figure, *columns: Any, **style: Any) -> Any:
+    """A line on a trend. The axis fits these alone, and not the marks."""
+    axis: Any = plot.y_range
+    line = plot.line(*columns, **style)
+    axis.renderers, axis.default_span = [*axis.renderers, line], 0.1
+    return line
+
+
+def show_limit(plot: figure, limit: float) -> None:
+    plot.add_layout(Span(location=limit, dimension="width", line_color=_RED, line_dash="dashed"))
 
 
 def trend(quantity: Quantity, marks: ColumnDataSource, height: int, **options: Any) -> figure:
@@ -151,10 +166,18 @@ def trend(quantity: Quantity, marks: ColumnDataSource, height: int, **options: A
     plot.axis.minor_tick_line_color = None
     plot.axis.axis_line_color = plot.axis.major_tick_line_color = "#b8c0c8"
     plot.yaxis.formatter = BasicTickFormatter(use_scientific=False)
-    spans = plot.vspan(x="time_s", line_color="colour", line_alpha="alpha", source=marks)
+    plot.extra_y_ranges = {"marks": Range1d(start=0, end=1, bounds=(0, 1))}
+    spans = plot.segment(
+        "time_s",
+        0,
+        "time_s",
+        "height",
+        line_color="colour",
+        line_width=1.5,
+        source=marks,
+        y_range_name="marks",
+    )
     plot.add_tools(HoverTool(renderers=[spans], tooltips="@text", visible=False))
     if quantity.limit is not None:
-        plot.add_layout(
-            Span(location=quantity.limit, dimension="width", line_color=_RED, line_dash="dashed")
-        )
+        show_limit(plot, quantity.limit)
     return plot

@@ -69,6 +69,13 @@ class Series:
         return float(np.fmax.reduce(np.abs(values - self.rows[0]), initial=0.0))
 
 
+@dataclass
+class Listed:
+    ack: Ack
+    until_s: float
+    count: int = 1
+
+
 class History:
     """Series come from the plant's true state if it was recorded, else from the estimate."""
 
@@ -78,7 +85,8 @@ class History:
         self.meter = Meter(self.network)
         self.series: dict[str, Series] = defaultdict(Series)
         self.story: list[tuple[float, str, str]] = []
-        self.acks: list[Ack] = []
+        self.acks: list[Listed] = []
+        self._stream: tuple[tuple[str, str, str], Listed] | None = None
         self.latencies = {stage: Latencies() for stage in STAGES.values()}
         self.from_truth = False
         #: The diagram's values at the worst instant, and how bad that was.
@@ -105,12 +113,8 @@ class History:
             self.story.append((time_s, label, sentence))
 
     def _take(self, message: Message, truth: bool) -> None:
-        if (
-            isinstance(message, Ack)
-            and message.group != "damping"
-            and len(self.acks) < _MAX_ENTRIES
-        ):
-            self.acks.append(message)
+        if isinstance(message, Ack):
+            self._list(message)
         self.from_truth |= isinstance(message, PlantState)
         if isinstance(message, GridState) and self.from_truth:
             return
@@ -122,6 +126,17 @@ class History:
                 self.series[key].add(message.time_s, row)
         if isinstance(message, GridState | PlantState):
             self._keep_if_worst(message, values)
+
+    def _list(self, ack: Ack) -> None:
+        """Damping signals come with every frame, so a stream of them is listed as its first."""
+        key = ack.sender, ack.status, ack.reason
+        if ack.group == "damping" and self._stream and self._stream[0] == key:
+            self._stream[1].count += 1
+            self._stream[1].until_s = ack.time_s
+        elif len(self.acks) < _MAX_ENTRIES:
+            self.acks.append(listed := Listed(ack, ack.time_s))
+            if ack.group == "damping":
+                self._stream = key, listed
 
     def _keep_if_worst(self, state: GridState | PlantState, values: dict[str, Floats]) -> None:
         """Ten percent of overload counts as much as 0.01 pu outside the band."""

@@ -14,6 +14,7 @@ from gridreflex.grid.tables import Floats, Ints
 _PIVOT_BUDGET = 60_000  # buses times pivots
 _MIN_PIVOTS = 20
 _ITERATIONS = 60
+_LANE_SHARE, _LANE_HOPS = 0.01, 0.15  # between parallel branches: of the whole picture, and at most
 
 
 def bus_positions(network: Network) -> Floats:
@@ -42,6 +43,21 @@ def bus_positions(network: Network) -> Floats:
         wanted = np.bincount(first, pull.real, count) + 1j * np.bincount(first, pull.imag, count)
         places = 0.3 * places + 0.7 * wanted / total
     return np.column_stack([places.real, places.imag])
+
+
+def branch_ends(network: Network, positions: Floats) -> Floats:
+    """x and y at both ends of each branch. Parallel ones lie side by side, so that each shows."""
+    ends = np.sort([network.branches.from_bus, network.branches.to_bus], axis=0)
+    _, pair, counts = np.unique(
+        ends[0] * len(positions) + ends[1], return_inverse=True, return_counts=True
+    )
+    order = np.argsort(pair, kind="stable")
+    lane = np.empty(len(pair))
+    lane[order] = np.arange(len(pair)) - (np.cumsum(counts) - (counts + 1) / 2)[pair[order]]
+    first, second = (positions @ [1, 1j])[ends]
+    spacing = min(_LANE_SHARE * np.ptp(positions, axis=0).max(), _LANE_HOPS)
+    aside = 1j * spacing * lane * np.exp(1j * np.angle(second - first))
+    return np.column_stack([first + aside, second + aside]).view(float)
 
 
 def _pivot_distances(graph: sparse.csr_array, count: int) -> tuple[Ints, Floats]:

@@ -24,7 +24,9 @@ def static_files(
         plots[quantity.key] = plot = figures.trend(quantity, marks, 175)
         plot.toolbar_location = None
         for side, colour in zip(quantity.worst, figures.COLOURS, strict=False):
-            plot.line("time_s", f"{quantity.key}_{side}", source=trends, color=colour, line_width=2)
+            figures.curve(
+                plot, "time_s", f"{quantity.key}_{side}", source=trends, color=colour, line_width=2
+            )
     script, places = components(plots, wrap_script=False)
     page = Template(figures.asset("console.html")).substitute(
         title=escape(title),

@@ -8,7 +8,7 @@ import numpy as np
 from gridreflex.grid import Element, ElementKind, Network, admittances, loading_pct
 from gridreflex.grid.positions import following
 from gridreflex.grid.tables import Floats
-from gridreflex_msgs import GridState, Message, PlantState, Ratings
+from gridreflex_msgs import Ack, GridState, Message, PlantState, Ratings
 from gridreflex_msgs.machines import MachineFrame, MachineState
 from gridreflex_msgs.modes import Oscillations
 from gridreflex_msgs.stability import StabilityIndices
@@ -25,22 +25,25 @@ class Quantity:
     rows: ElementKind | None  # None for a single value
     worst: tuple[Side, ...]  # the ends of its range that matter; none if only its changes do
     limit: float | None = None
+    least_change: float = 0.0  # a report leaves it out unless some element moves by this much
 
 
 _BUS, _GEN, _BRANCH = ElementKind.BUS, ElementKind.GEN, ElementKind.BRANCH
 QUANTITIES = (
     Quantity("loading_pct", "Branch loading", "% of rating", _BRANCH, ("max",), 100.0),
     Quantity("voltage_pu", "Voltage", "pu", _BUS, ("min", "max")),
-    Quantity("frequency_hz", "Frequency", "Hz", None, ("max",)),
+    Quantity("frequency_hz", "Frequency", "Hz", None, ("max",), None, 0.01),
     Quantity("over_limit_c", "Conductor temperature", "°C above its limit", _BRANCH, ("max",), 0.0),
     Quantity("temperature_c", "Measured conductor temperature", "°C", _BRANCH, ("max",)),
     Quantity("damping_pct", "Least damping", "%", None, ("min",), 0.0),
     Quantity("l_index", "Extended L-index", "", _BUS, ("max",)),
     Quantity("utilisation_pct", "Generator utilisation", "% of maximum power", _GEN, ("max",)),
-    Quantity("angle_deg", "Rotor angle", "degrees from the mean", _GEN, ()),
+    Quantity("angle_deg", "Rotor angle", "degrees from the mean", _GEN, (), None, 0.05),
     Quantity("speed_hz", "Rotor speed", "Hz from the mean", _GEN, ("min", "max")),
-    Quantity("output_mw", "Generator output", "MW from the start", _GEN, ()),
-    Quantity("shed_mw", "Load shed", "MW", None, ()),
+    Quantity("output_mw", "Generator output", "MW from the start", _GEN, (), None, 0.05),
+    Quantity("shed_mw", "Load shed", "MW", None, (), None, 0.05),
+    Quantity("avr_signal_pu", "Damping signal sent to the AVR", "pu", _GEN, (), None, 1e-6),
+    Quantity("tcsc_signal_pu", "Damping signal sent to the TCSC", "pu", _BRANCH, (), None, 1e-6),
 )
 
 
@@ -82,7 +85,20 @@ class Meter:
             case Oscillations():
                 least = min((mode.damping_pct for mode in message.modes), default=np.nan)
                 return {"damping_pct": np.array([least])}
+            case Ack(group="damping", status="applied" | "dry_run"):
+                return self._read_signals(message)
         return {}
+
+    def _read_signals(self, ack: Ack) -> dict[str, Floats]:
+        signals = {
+            _GEN: np.full(len(self.network.generators), np.nan),
+            _BRANCH: np.full(len(self.network.branches), np.nan),
+        }
+        for action in ack.actions:
+            element = self.network.find(action.element)
+            if action.quantity == "damping_pu" and element.kind in signals:
+                signals[element.kind][element.row] = action.value
+        return {"avr_signal_pu": signals[_GEN], "tcsc_signal_pu": signals[_BRANCH]}
 
     def _read_speeds(self, frame: MachineFrame) -> dict[str, Floats]:
         return {"speed_hz": _from_mean(frame.speed_pu) * self.network.frequency_hz}

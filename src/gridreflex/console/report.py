@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from bokeh.embed import components
@@ -17,8 +17,15 @@ from gridreflex.system import story
 
 _LINES = 6
 _RUN_OF_ACTIONS = 3  # longer runs fold into one line of the timeline
-_MAX_MARKS = 150
-Line = tuple[str, Floats, Floats]  # label, times and values
+_OPEN_ROWS = 24
+_MAX_MARKS = 500
+
+
+class Line(NamedTuple):
+    label: str
+    times_s: Floats
+    values: Floats
+    limits: tuple[float, ...] = ()  # the element's own
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[object]], kind: str = "") -> str:
@@ -55,7 +62,7 @@ def _facts(run: History) -> dict[str, str]:
         else "-",
         "first detection": milestone(item["at_s"] for item in summary["detections"]),
         "first command": milestone(time_s for time_s, label, _ in run.story if label == "action"),
-        "cleared": milestone([summary["cleared_at_s"]]),
+        "back within limits": milestone([summary["cleared_at_s"]]),
         "violations left": story.some(left) or "none",
         "redispatched": f"{summary['redispatched_mw']:.1f} MW",
         "load shed": f"{summary['load_shed_mw']:.1f} MW",
@@ -91,23 +98,31 @@ def _timeline(run: History) -> str:
                 ("", label, f"and {end - start - shown} more, to {story.clock(lines[end - 1][0])}")
             )
         start = end
-    return (
-        f'<div class="scroll">{_table([], rows, "timeline")}</div>' if rows else "Nothing happened."
+    if len(rows) <= _OPEN_ROWS:
+        return _table([], rows, "timeline") if rows else "Nothing happened."
+    half = _OPEN_ROWS // 2 - 1  # how it began and how it ended stay in sight
+    first, middle, last = (
+        _table([], part, "timeline") for part in (rows[:half], rows[half:-half], rows[-half:])
     )
+    summary = f"<summary>{len(rows) - 2 * half} more lines</summary>"
+    return f"{first}<details>{summary}{middle}</details>{last}"
 
 
 def _actions(run: History) -> str:
-    rows = [
-        (
-            story.clock(ack.time_s),
-            ack.status,
-            story.name_of(ack.sender),
-            f"{ack.reason}: " * bool(ack.reason) + ", ".join(map(story.of_action, ack.actions)),
-        )
-        for ack in run.acks
-    ]
+    rows = []
+    for listed in run.acks:
+        ack = listed.ack
+        text = f"{ack.reason}: " * bool(ack.reason) + ", ".join(map(story.of_action, ack.actions))
+        if listed.count > 1:
+            text += f"; then {listed.count - 1} more like it, to {story.clock(listed.until_s)}"
+        rows.append((story.clock(ack.time_s), ack.status, story.name_of(ack.sender), text))
+    if not rows:
+        return "None."
     table = _table(["time", "verdict", "from", "reason and set-points"], rows, "timeline")
-    return f"<details><summary>{len(rows)} commands</summary>{table}</details>" if rows else "None."
+    if len(rows) <= _RUN_OF_ACTIONS:
+        return table
+    count = sum(listed.count for listed in run.acks)
+    return f"<details><summary>{count} commands</summary>{table}</details>"
 
 
 def _latency(run: History) -> str:
@@ -125,13 +140,13 @@ def _zero_s(run: History) -> float:
 
 
 def _samples(run: History, quantity: Quantity) -> tuple[Floats, Floats] | None:
-    """None unless the quantity was there and, if only its changes matter, changed."""
+    """None unless the quantity was there and changed enough to matter."""
     if quantity.key not in run.series:
         return None
     series = run.series[quantity.key]
     values = np.array(series.rows)
     spread = extreme(values.T, "max") - extreme(values.T, "min")
-    if np.isnan(spread).all() or not (quantity.worst or (spread > 0.05).any()):
+    if np.isnan(spread).all() or not (spread >= quantity.least_change).any():
         return None
     return np.array(series.times_s) - _zero_s(run), values
 
@@ -147,8 +162,16 @@ def _notable_lines(run: History, quantity: Quantity) -> list[Line]:
     ]
     rankings = [np.argsort(-np.nan_to_num(score, nan=-np.inf), kind="stable") for score in scores]
     rows = dict.fromkeys(np.column_stack(rankings)[:_LINES].ravel().tolist())
-    known = [row for row in rows if np.isfinite(highest[row])]
-    return [(run.meter.name(quantity, row), times_s, values[:, row]) for row in known[:_LINES]]
+    known = [row for row in rows if np.isfinite(highest[row])][:_LINES]
+    return [
+        Line(run.meter.name(quantity, row), times_s, values[:, row], _band(run, quantity, row))
+        for row in known
+    ]
+
+
+def _band(run: History, quantity: Quantity, row: int) -> tuple[float, ...]:
+    buses = run.network.buses
+    return (buses.vmin_pu[row], buses.vmax_pu[row]) if quantity.key == "voltage_pu" else ()
 
 
 def _envelopes(runs: dict[str, History], quantity: Quantity) -> list[Line]:
@@ -161,13 +184,14 @@ def _envelopes(runs: dict[str, History], quantity: Quantity) -> list[Line]:
                 if quantity.worst
                 else extreme(abs(values), "max")
             )
-            lines.append((label, times_s, worst))
-    return lines
+            lines.append(Line(label, times_s, worst))
+    values = np.concatenate([[np.nan], *(line.values for line in lines)])
+    return lines if extreme(values, "max") > extreme(values, "min") else []
 
 
-def _marks(run: History) -> Any:
+def _marks(run: History, *labels: str) -> Any:
     kinds = {"plant": "event", "action": "command", "lease": "lease"}
-    lines = [line for line in run.story if line[1] in kinds]
+    lines = [line for line in run.story if line[1] in (labels or kinds)]
     if len(lines) > _MAX_MARKS:
         lines = [line for line in lines if line[1] != "action"][:_MAX_MARKS]
     marks = [figures.mark(t - _zero_s(run), kinds[label], text[:120]) for t, label, text in lines]
@@ -184,9 +208,11 @@ def _plots(lines_by_quantity: dict[Quantity, list[Line]], marks: Any) -> list[An
         shared = {"x_range": plots[0].x_range} if plots else {}
         plots.append(plot := figures.trend(quantity, marks, 270, x_axis_label="seconds", **shared))
         items: list[Any] = [
-            (label, [plot.line(times_s, values, color=colour, line_width=1.6)])
-            for (label, times_s, values), colour in zip(lines, figures.COLOURS * 9, strict=False)
+            (label, [figures.curve(plot, times_s, values, color=colour, line_width=1.6)])
+            for (label, times_s, values, _), colour in zip(lines, figures.COLOURS * 9, strict=False)
         ]
+        for limit in {limit for line in lines for limit in line.limits}:
+            figures.show_limit(plot, limit)
         if quantity.rows or len(items) > 1:
             legend = Legend(
                 items=items,
@@ -238,10 +264,12 @@ def report_of(run: History) -> str:
         details.insert(
             0, _section(f"The network at its worst, {story.clock(time_s)}", places.pop())
         )
+    facts = list(_facts(run).items())
+    summary = "".join(_table([], part, "facts") for part in (facts[:7], facts[7:]))
     source = "the plant's true state" if run.true_keys else "the estimate"
-    note = f"from {source}; events in black, commands in green, handovers in pink"
+    note = f"from {source}; events in black, handovers in pink, commands as green ticks"
     sections = [
-        _section("Summary", _table([], _facts(run).items(), "facts"), run.launch.description),
+        _section("Summary", f'<div class="plots">{summary}</div>', run.launch.description),
         timeline,
         _section("Trends", f'<div class="plots">{"".join(places)}</div>', note),
         *details,
@@ -263,13 +291,13 @@ def comparison_of(histories: Sequence[History]) -> str:
         ["", *labels], [(key, *(one[key] for one in facts)) for key in facts[0]], "facts"
     )
     lines = {quantity: _envelopes(runs, quantity) for quantity in QUANTITIES}
-    script, places = _embedded(_plots(lines, figures.marks_source()))
+    script, places = _embedded(_plots(lines, _marks(histories[0], "plant")))
     sections = [
         _section("Summary", table),
         _section(
             "Trends",
             f'<div class="plots">{"".join(places)}</div>',
-            "the worst element at each instant",
+            f"the worst element at each instant; the events of {labels[0]} in black",
         ),
         *(part for label, run in runs.items() for part in _story_sections(run, f"{label}: ")),
     ]

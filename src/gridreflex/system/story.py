@@ -60,7 +60,8 @@ def of_detection(detection: Detection) -> str:
 def of_alarm(alarm: Alarm, source: str) -> str:
     subject = f"{alarm.kind} {alarm.element}".strip()
     lead = f"{source.removeprefix('@')}: {subject}"
-    return f"{lead}: {alarm.text}" if alarm.active else f"{lead} is over"
+    text = alarm.text.removeprefix(f"{alarm.element or alarm.kind.rpartition('_')[2]}: ")
+    return f"{lead}: {text}" if alarm.active else f"{lead} is over"
 
 
 def of_scheme(scheme: Scheme) -> str:
@@ -84,6 +85,7 @@ def of_ack(ack: Ack, before_mw: Mapping[str, float]) -> str:
         ),
         key=lambda move: -abs(move[0]),
     )
+    moves = [move for move in moves if abs(move[0]) >= 0.05] or moves[:1]
     parts = [some([f"{element} {delta:+.1f} MW" for delta, element in moves])]
     for quantity in dict.fromkeys(action.quantity for action in ack.actions):
         if quantity != "p_mw" or not moves:
