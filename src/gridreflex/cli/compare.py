@@ -21,6 +21,7 @@ def compare(
 ) -> None:
     """Set each shadow controller's proposals beside the active one's, step by step."""
     steps = compare_shadows(folder or find_running(None).out_dir)
+    steps.sort(key=lambda step: step.at_s)  # a slow shadow's proposal is recorded late
     if as_json:
         print_json({"steps": [vars(step) for step in steps]})
     elif not steps:

@@ -66,5 +66,7 @@ def _brief(value: Any) -> str:
     if isinstance(value, dict):
         return f"({' '.join(f'{key}={_brief(item)}' for key, item in value.items())})"
     if isinstance(value, complex):
+        if np.isnan(value):
+            return "nan"
         return f"{abs(value):.4f}@{np.angle(value, deg=True):.2f}deg"
     return f"{value:.6g}" if isinstance(value, float) else str(value)

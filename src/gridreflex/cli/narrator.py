@@ -65,9 +65,9 @@ class Narrator:
         if supervisor.begun and not self._introduced:
             self._introduced, self._shown = True, time.monotonic()
             names, folder = ", ".join(supervisor.children), supervisor.assignment.out_dir
-            self._show(
-                f"{self._launch.name}: {len(supervisor.children)} processes are running ({names})"
-            )
+            count = len(supervisor.children)
+            processes = "1 process is" if count == 1 else f"{count} processes are"
+            self._show(f"{self._launch.name}: {processes} running ({names})")
             self._show(f"writing to {folder}")
             for note in sorted(folder.glob("*.url")):
                 self._show(f"{note.stem}: {note.read_text().strip()}")
@@ -87,10 +87,11 @@ class Narrator:
     def _progress_line(self, supervisor: Supervisor) -> str:
         score, duration_s = self.score, self._launch.run.duration_s
         violations = len(score.findings.violations) if score.findings else 0
+        dry_run = score.commands["dry_run"]
         return (
             f"[{supervisor.now_s:.1f}{f' of {duration_s:g}' if duration_s else ''} s] "
             f"{score.frames_estimated} frames, {violations} violations, "
-            f"{score.commands['applied']} commands"
+            f"{score.commands['applied']} commands{f', {dry_run} in dry run' if dry_run else ''}"
         )
 
 

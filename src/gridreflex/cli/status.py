@@ -5,6 +5,7 @@ from typing import Any
 from gridreflex.cli.output import JsonFlag, print_json, print_table
 from gridreflex.cli.running import KeyOption, RunOption, ViaOption
 from gridreflex.runtime.client import connect
+from gridreflex.system.story import clock
 
 
 def status(
@@ -16,7 +17,7 @@ def status(
     if as_json:
         print_json(report)
         return
-    at = "" if report["time_s"] is None else f" at {report['time_s']:.1f} s"
+    at = "" if report["time_s"] is None else f" at {clock(report['time_s'])}"
     print_table(
         [
             "node",
@@ -45,7 +46,9 @@ def status(
 
 
 def _row(node: dict[str, Any]) -> list[object]:
-    rates = ", ".join(f"{topic} {rate:g}" for topic, rate in node["rates_per_s"].items() if rate)
+    # What an unreachable node last reported says nothing of what it sends now.
+    sent = {} if node["health"] == "unreachable" else node["rates_per_s"]
+    rates = ", ".join(f"{topic} {rate:g}" for topic, rate in sent.items() if rate)
     return [
         *(node[key] for key in ("name", "type", "host", "pid", "role", "health", "restarts")),
         sum(item["skipped"] for item in node["inputs"].values()),
