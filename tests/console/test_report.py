@@ -1,6 +1,8 @@
 import csv
 import io
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ from gridreflex.console.layout import branch_ends, bus_positions
 from gridreflex.console.report import report_of
 from gridreflex.formats import case_path, load_case
 from gridreflex_msgs import Action, topics
-from live import wait_for
+from live import Live, wait_for
 
 BRISK = {
     "run.frames_per_s": 10,
@@ -120,6 +122,17 @@ def test_a_stream_of_damping_signals_is_plotted_and_listed_once(tmp_path):
     page = report_of(History(tmp_path))
     assert "Damping signal sent to the AVR" in page
     assert "the swing: gen:10 damping_pu=0.008415; then 10 more like it, to 2.00 s" in page
+
+
+def test_alarms_from_before_the_first_frame_come_before_their_ends(runs, tmp_path):
+    with Live(tmp_path / "run", "ieee118-injected") as live:
+        wait_for(lambda: "stale_input" in live.terminal)
+        inject = "inject", runs / "with" / "run.mcap", "--run", tmp_path / "run", "--speed", "max"
+        subprocess.run([sys.executable, "-m", "gridreflex", *inject], check=True)
+        live.stop()
+    page = report_of(History(tmp_path / "run"))
+    assert page.index("before data") < page.index("is silent; holding") < page.index("is over")
+    assert "in dry run" in page
 
 
 def test_parallel_branches_are_drawn_side_by_side():

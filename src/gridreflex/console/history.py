@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -29,6 +30,7 @@ from gridreflex_msgs import (
 _MAX_SAMPLES = 3000
 _MAX_VALUES = 20_000_000  # of one quantity
 _MAX_ENTRIES = 5000
+_MEASUREMENTS = {name for name, topic in topics.BY_NAME.items() if topic.per_frame}
 STAGES = {
     topics.STATE.name: "estimate",
     topics.FINDINGS.name: "findings",
@@ -92,8 +94,10 @@ class History:
         #: The diagram's values at the worst instant, and how bad that was.
         self.worst: tuple[float, float, dict[str, Floats], Any] | None = None
         self.true_keys: set[str] = set()
+        self._measured = False
         score = Score(self.launch, self._tell)
         for packet in read_recording(folder / "run.mcap"):
+            self._measured |= packet.topic in _MEASUREMENTS
             score.observe(packet)
             if (topic := topics.BY_NAME.get(packet.topic)) and topic is not topics.FRAMES:
                 with contextlib.suppress(MalformedMessageError):
@@ -109,6 +113,8 @@ class History:
         self.story.sort(key=lambda line: line[0])
 
     def _tell(self, time_s: float, label: str, sentence: str) -> None:
+        if label == "alarm" and not self._measured:
+            time_s = -math.inf  # its stamp is from the run's clock, which is not that of the data
         if len(self.story) < _MAX_ENTRIES:
             self.story.append((time_s, label, sentence))
 

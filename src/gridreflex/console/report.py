@@ -68,7 +68,8 @@ def _facts(run: History) -> dict[str, str]:
         "load shed": f"{summary['load_shed_mw']:.1f} MW",
         "protection trips": story.some([trip["element"] for trip in summary["protection_trips"]])
         or "none",
-        "commands": f"{commands['applied']} applied, {commands['refused']} refused",
+        "commands": f"{commands['applied']} applied, {commands['refused']} refused"
+        + f", {commands['dry_run']} in dry run" * bool(commands["dry_run"]),
         "frames": f"{frames['estimated']} estimated, {frames['dropped']} dropped",
         "nodes": ", ".join(spec.type for spec in run.launch.nodes.values()),
         "ended because": summary["ended"],
@@ -81,11 +82,13 @@ def _timeline(run: History) -> str:
     start = 0
     while start < len(lines):
         label, end = lines[start][1], start
-        while end < len(lines) and lines[end][1] == label:
+        early = lines[start][0] == -math.inf
+        while end < len(lines) and (lines[end][1], lines[end][0] == -math.inf) == (label, early):
             end += 1
         shown = {
             "action": 1,
             "refused": 1,
+            "alarm": 1 if early else len(lines),
             "seen": 2 * _RUN_OF_ACTIONS,
             "armed": 3 * _RUN_OF_ACTIONS,
         }.get(label, len(lines))
@@ -94,9 +97,8 @@ def _timeline(run: History) -> str:
             (story.clock(time_s), label, text) for time_s, _, text in lines[start : start + shown]
         ]
         if start + shown < end:
-            rows.append(
-                ("", label, f"and {end - start - shown} more, to {story.clock(lines[end - 1][0])}")
-            )
+            until = "" if early else f", to {story.clock(lines[end - 1][0])}"
+            rows.append(("", label, f"and {end - start - shown} more{until}"))
         start = end
     if len(rows) <= _OPEN_ROWS:
         return _table([], rows, "timeline") if rows else "Nothing happened."

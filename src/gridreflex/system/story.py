@@ -22,6 +22,8 @@ _MAX_NAMED = 3
 
 
 def clock(time_s: float) -> str:
+    if time_s == -math.inf:
+        return "before data"
     if UTC_FROM_S < time_s < 1e11:
         return time.strftime("%H:%M:%S", time.gmtime(time_s)) + f".{int(time_s % 1 * 1000):03d}"
     return f"{time_s:.2f} s"
