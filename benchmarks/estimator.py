@@ -96,6 +96,16 @@ def event_times_ms(
     return spent
 
 
+def cold_times_ms(network: Network, healthy: list[PhasorFrame], trips: list[PhasorFrame]) -> Any:
+    """As a node meets them, a frame period apart, when the caches have gone cold."""
+    estimator, spent = StateEstimator(network), []
+    for frame in trips * 3:
+        for each in *healthy[:4], frame:
+            time.sleep(1 / 60)
+            spent += times_ms(estimator.update, [each])
+    return spent[3::5], spent[4::5]
+
+
 def benchmark(case: str) -> None:
     network = load_case(case)
     plant = plant_of(network)
@@ -128,6 +138,9 @@ def benchmark(case: str) -> None:
     for name, settings in events.items():
         frames = [measured(network, truth, 1, **fleet)[0] for truth, fleet in settings]
         spent[name] = event_times_ms(network, healthy, frames)
+    trips = [measured(network, after, 1)[0] for after in tripped]
+    cold = cold_times_ms(network, healthy, trips)
+    spent["healthy frame, after a pause"], spent["a branch trips, after a pause"] = cold
     floor_ms = np.median(spent["bare solve and residual"])
     print_table(
         ("", "median ms", "worst ms", "median / floor"),

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from gridreflex.estimation import StateEstimator
 from gridreflex.runtime.node import NodeSettings
 from gridreflex.system.node import Node
 from gridreflex_msgs import GridState, PhasorFrame, topics
@@ -24,10 +23,12 @@ class Estimator(Node):
     def start(self) -> None:
         self._states = self.publisher(topics.STATE)
         self._since_s: dict[tuple[str, str], float] = {}
-        self._details: dict[str, Any] = {}
+        self._last: GridState | None = None
         self.guard(self.subscribe(topics.FRAMES, self._on_frame))
 
     def open(self) -> None:
+        from gridreflex.estimation import StateEstimator  # which loads every kernel
+
         settings = self.settings
         self._estimator = StateEstimator(
             self.network,
@@ -41,11 +42,7 @@ class Estimator(Node):
         state = self._estimator.update(frame)
         self._states.publish(state)
         self._keep_alarms(state)
-        self._details = {
-            "unobservable_buses": int(np.count_nonzero(np.isnan(state.voltage_pu))),
-            "suspects": list(state.suspects),
-            "assumed_tve_pct": round(self._estimator.tve_pct, 3),
-        }
+        self._last = state
 
     def _keep_alarms(self, state: GridState) -> None:
         estimator = self._estimator
@@ -63,4 +60,10 @@ class Estimator(Node):
                 self.alarm(kind, text, element)
 
     def status(self) -> dict[str, Any]:
-        return super().status() | self._details
+        if self._last is None:
+            return super().status()
+        return super().status() | {
+            "unobservable_buses": int(np.count_nonzero(np.isnan(self._last.voltage_pu))),
+            "suspects": list(self._last.suspects),
+            "assumed_tve_pct": round(self._estimator.tve_pct, 3),
+        }

@@ -31,12 +31,12 @@ def writes(kind: type, dimensions: int = 1) -> Any:
     return types.Array(_scalar(kind), dimensions, "C")
 
 
-def kernel(*arguments: Any) -> Callable[[F], F]:
+def kernel(*arguments: Any, **options: Any) -> Callable[[F], F]:
     """Compile, or load, on import and for these types alone, so that no call ever compiles.
 
     Each is from `reads` or `writes`, a scalar type such as `float`, or a tuple of these.
     """
-    return lambda function: compiled(function, [tuple(map(_argument, arguments))])
+    return lambda function: compiled(function, [tuple(map(_argument, arguments))], **options)
 
 
 def _argument(kind: Any) -> Any:

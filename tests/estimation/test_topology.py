@@ -5,7 +5,8 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from estimation.rig import Rig, case, error_pu, placement, row, spoilt, truth
+from estimation.rig import Rig, case, error_pu, placement, plant_of, row, spoilt, truth
+from gridreflex.estimation import StateEstimator
 from gridreflex.grid import Element, ElementKind, admittances
 
 OUTAGES = ["branch:23-25", "branch:63-64", "branch:49-54/2", "branch:12-117", "gen:26", "gen:49"]
@@ -109,3 +110,19 @@ def test_every_outage_of_case118_with_no_status(placed, least):
         exact = np.array_equal(state.branch_in_service, plant.branch_in_service)
         right += state.valid and not state.suspects and exact
     assert right >= least
+
+
+@pytest.mark.parametrize(("status", "in_service"), [("reported", True), ("absent", False)])
+def test_a_converter_that_steps_to_zero_is_idle_if_its_breaker_says_so(status, in_service):
+    units, unit = case().generators, row("gen:12")
+    others = np.arange(len(units)) != unit
+    network = case().with_generators(
+        qmin_mvar=units.qmin_mvar * others, qmax_mvar=units.qmax_mvar * others
+    )
+    rig, loaded = Rig(breaker_status=status), plant_of(network)
+    rig.estimator = StateEstimator(network)
+    assert rig.run(loaded, 3)[-1].gen_p_mw[unit] > 80
+    idle = replace(truth("gen:12"), gen_in_service=loaded.gen_in_service)
+    state = rig.run(idle, 6)[-1]
+    assert state.gen_in_service[unit] == in_service and state.gen_p_mw[unit] == 0
+    assert not rig.estimator.overruled()

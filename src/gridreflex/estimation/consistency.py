@@ -1,6 +1,7 @@
 """Whether a fit's residuals are no more than noise."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import gammainccinv
@@ -19,6 +20,7 @@ _HEADROOM = 1.5  # on a learnt variance, since small currents are quieter than t
 _QUANTILE = 0.3  # low, because a gross error spreads over many residuals
 
 
+@lru_cache(maxsize=1024)
 def chi_square_limit(phasors: int, probability: float = _FALSE_ALARMS_PER_FRAME) -> float:
     return float(gammainccinv(max(phasors, 1), probability))
 
@@ -41,7 +43,7 @@ class ConsistencyTest:
         largest = math.log((fit.redundancy + 1) / _FALSE_ALARMS_PER_FRAME)
         return bool(
             fit.chi_square <= self.variance * chi_square_limit(fit.redundancy)
-            and fit.squares.max() <= self.variance * largest
+            and fit.largest_square <= self.variance * largest
         )
 
     def misfit(self, fit: Fit) -> float:

@@ -80,6 +80,7 @@ class Diagnosis:
         self._switchable, self._last_voltage_pu = switchable, last_voltage_pu
         self.normalised_squares = solver.normalised_squares(fit)
         misfit = test.misfit(fit)
+        self._likeliest: tuple[_Trial, Fit] | None = None  # one, since a fit is large
         trials = [self._try(cause) for cause in self._candidates(self.normalised_squares)]
         trials = [trial for trial in trials if self._convinces(trial, misfit)]
         chosen = self._choose(trials) if trials else []
@@ -87,9 +88,15 @@ class Diagnosis:
         #: The share of the misfit that the causes account for.
         self.explained = (misfit - chosen[0].misfit) / max(misfit, _LEAST_GAIN) if chosen else 0.0
 
+    def refit(self) -> Fit:
+        """The frame's fit, supposing the causes."""
+        if self._likeliest and self.causes == [self._likeliest[0].cause]:
+            return self._likeliest[1]
+        return with_causes(self._solver, self._fit, self.causes)
+
     def _candidates(self, normalised_squares: Floats) -> Iterator[Cause]:
         model, fit = self._model, self._fit
-        rows = _leads(np.nan_to_num(normalised_squares))
+        rows = _leads(np.fmax(normalised_squares, 0))
         buses = {int(bus) for row in rows for bus in model.buses_of(row)}
         branches = {branch for row in rows if (branch := model.branch_of(row)) is not None}
         # An injection can outweigh the currents around it so far that it shows no residual itself.
@@ -116,7 +123,10 @@ class Diagnosis:
     def _try(self, cause: Cause) -> _Trial:
         fit = with_causes(self._solver, self._fit, [cause])
         dropped = self._fit.redundancy - fit.redundancy
-        return _Trial(cause, fit.voltage_pu, self._test.misfit(fit), dropped)
+        trial = _Trial(cause, fit.voltage_pu, self._test.misfit(fit), dropped)
+        if not self._likeliest or self._price(trial) < self._price(self._likeliest[0]):
+            self._likeliest = trial, fit
+        return trial
 
     def _convinces(self, trial: _Trial, misfit: float) -> bool:
         """Switching a branch that nobody measures must explain nearly all, not merely help."""
@@ -132,6 +142,8 @@ class Diagnosis:
         if tied[0].cause.switched_branch is not None:
             return tied[:1]
         tied = [trial for trial in tied if trial.cause.switched_branch is None]
+        if len(tied) == 1:
+            return tied
         # The grid seldom jumps just as a PMU fails, so the last estimate can settle a tie.
         jumps = np.array([self._jump(trial.voltage_pu) for trial in tied])
         if (jumps <= 1).any():

@@ -1,10 +1,11 @@
 """From a frame of phasors to the grid's state: topology, least squares and bad data in turn."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from gridreflex.estimation.breakers import LIVE_VOLTAGE_PU, Breakers
+from gridreflex.estimation.breakers import ABSURD_CURRENT_PU, LIVE_VOLTAGE_PU, Breakers
 from gridreflex.estimation.consistency import ConsistencyTest
 from gridreflex.estimation.diagnosis import (
     Cause,
@@ -13,23 +14,20 @@ from gridreflex.estimation.diagnosis import (
     switch_cause,
     with_causes,
 )
+from gridreflex.estimation.frame_kernels import contradicts, median_frequency_hz, screen, survey
 from gridreflex.estimation.generators import GeneratorTracker
 from gridreflex.estimation.hidden_outages import HiddenOutages
-from gridreflex.estimation.least_squares import Fit, LeastSquares
+from gridreflex.estimation.least_squares import Fit, LeastSquares, same
 from gridreflex.estimation.model import MeasurementModel
 from gridreflex.estimation.observability import unsupplied_buses
 from gridreflex.estimation.suspects import Suspects
 from gridreflex.grid import ElementKind, Network
-from gridreflex.grid.tables import Bools, Complexes, Ints
+from gridreflex.grid.tables import Bools, Ints
 from gridreflex_msgs import GridState, PhasorFrame
 
 _CAUSES_PER_FRAME = 4  # any others are found in the next frames, which are invalid until then
 _RECHECKS_PER_FRAME = 8
-_DEAD_VOLTAGE_PU = 0.02
-_INCREDIBLE_PU = 1.5
-_ABSURD_VOLTAGE_PU, _ABSURD_CURRENT_PU = 3.0, 1e6
-_FREQUENCY_BAND = 0.2  # of nominal; a reading outside it is a dropout
-_FREQUENCY_SAMPLE = 500  # readings, which are plenty for a median
+_ABSURD_VOLTAGE_PU = 3.0
 _LONGEST_STEP_S = 0.25  # over which the phasors' rotation still tells the frequency
 
 
@@ -53,10 +51,22 @@ class StateEstimator:
         self._breakers, self._hidden = Breakers(model), HiddenOutages(model)
         self._generators = GeneratorTracker(self._solver)
         self._suspects = Suspects(self._solver, self._test, recover_s)
-        self._plausible = np.full(model.rows, _ABSURD_CURRENT_PU)
+        self._plausible = np.full(model.rows, ABSURD_CURRENT_PU)
         self._plausible[model.voltages] = np.where(network.buses.in_service, _ABSURD_VOLTAGE_PU, -1)
         if not zero_injections:
             self._plausible[model.injections] = -1
+        self._bus_in_service = network.buses.in_service
+        n, b, g = (len(network.buses),), (len(network.branches),), (len(network.generators),)
+        self._arrays = [
+            (name, np.dtype(kind), shape)
+            for kind, shapes in (
+                (complex, {"voltage_pu": n, "from_current_pu": b, "to_current_pu": b}),
+                (complex, {"gen_current_pu": g}),
+                (float, {"frequency_hz": n}),
+                (int, {"branch_closed": b, "gen_closed": g}),
+            )
+            for name, shape in shapes.items()
+        ]
         self._last: Fit | None = None  # the last that passed
         self._last_s = math.nan
         self._supply: tuple[Bools, Bools, Bools] | None = None
@@ -65,7 +75,7 @@ class StateEstimator:
         self.doubt = ""
 
     def prepare(self) -> None:
-        """Compile the numerical loops now, so that no frame waits for that."""
+        """Factorise now, so that the first frame need not."""
         self._solver.warm_up()
 
     @property
@@ -86,35 +96,42 @@ class StateEstimator:
         return [
             self._model.name(kind, row)
             for kind, status, believed in tables
+            if contradicts(status, believed)
             for row in np.flatnonzero(status == ~believed).tolist()
         ]
 
     def update(self, frame: PhasorFrame) -> GridState:
         with np.errstate(invalid="ignore", over="ignore"):
-            return self._update(frame)
+            return self._update(self._checked(frame))
+
+    def _checked(self, frame: PhasorFrame) -> PhasorFrame:
+        """The compiled loops take one type of each array, and trust its length."""
+        for name, dtype, shape in self._arrays:
+            array = getattr(frame, name)
+            if array.shape != shape:
+                raise ValueError(f"the frame's {name} has shape {array.shape}, not {shape}")
+            if array.dtype != dtype:
+                frame = replace(frame, **{name: array.astype(dtype)})
+        return frame
 
     def _update(self, frame: PhasorFrame) -> GridState:
-        breakers, closed_before = self._breakers, self._breakers.closed
-        self._model.follow(frame)
-        gen_current = frame.gen_current_pu
-        gen_current = np.where(np.abs(gen_current) < _ABSURD_CURRENT_PU, gen_current, np.nan)
-        self._generators.observe(frame.gen_closed, gen_current)
-        measured = self._model.measurements(frame, self._generators.maybe_running)
-        magnitude = np.abs(measured)
-        heard = magnitude <= self._plausible
-        magnitude[~heard] = np.nan
+        model, breakers, closed_before = self._model, self._breakers, self._breakers.closed
+        model.follow(frame)
+        self._generators.observe(frame.gen_closed, frame.gen_current_pu)
+        measured = model.measurements(frame, self._generators.maybe_running)
+        magnitude, heard = np.empty(model.rows), np.empty(model.rows, bool)
+        screen(measured, self._plausible, magnitude, heard)
         usable = self._suspects.usable(heard)
         self._solver.weigh(magnitude)
         breakers.observe(frame.branch_closed, magnitude, usable)
 
         fit = self._explained(self._solver.fit(measured, usable, breakers.closed), frame.time_s)
-        if (passed := self._test.passes(fit)) and len(hidden := self._hidden.update(fit)):
-            breakers.switch(hidden)
+        if (passed := self._test.passes(fit)) and (hidden := self._hidden.update(fit)) is not None:
+            breakers.switch(np.array([hidden]))
             fit = self._solver.fit(measured, fit.usable, breakers.closed)
             passed = self._test.passes(fit)
-        self.doubt = self._doubt(fit, passed)
-        state = self._state(frame, fit, heard, gen_current)
-        if not np.array_equal(closed_before, breakers.closed):
+        state = self._state(frame, fit, heard, passed)
+        if not same(closed_before, breakers.closed):
             self._suspects.on_switching()
         if state.valid:
             self._test.learn(fit)
@@ -138,7 +155,7 @@ class StateEstimator:
             elif not found.causes:
                 break
             elif (branch := found.causes[0].switched_branch) is None:
-                fit = self._without(fit, found.causes, time_s)
+                fit = self._without(fit, found.causes, found.refit(), time_s)
             else:
                 fit = self._switched(fit, np.array([branch]), time_s)
         return fit
@@ -159,43 +176,47 @@ class StateEstimator:
             if self._test.passes(closed) and not self._test.prefers(fit, closed):
                 breakers.accept_idle(branch)
             elif (row := breakers.lone_zero_that_lies(branch, fit, self._last)) is not None:
-                closed = self._without(closed, [channel_cause(self._model, row)], time_s)
+                lie = [channel_cause(self._model, row)]
+                closed = self._without(closed, lie, with_causes(self._solver, closed, lie), time_s)
             else:
                 continue
             breakers.switch(np.array([branch]))
             fit = closed
         return fit
 
-    def _without(self, fit: Fit, causes: list[Cause], time_s: float) -> Fit:
-        cleaned = with_causes(self._solver, fit, causes)
+    def _without(self, fit: Fit, causes: list[Cause], cleaned: Fit, time_s: float) -> Fit:
         self._suspects.add(causes, fit.redundancy - cleaned.redundancy, time_s)
         self._breakers.distrust(cleaned.usable)
         return cleaned
 
-    def _doubt(self, fit: Fit, passed: bool) -> str:
-        if not fit.observable.any():
+    def _doubt(self, observable: int, passed: bool, incredible: bool) -> str:
+        if not observable:
             return "no bus is observable"
         if not passed:
             return "the measurements do not fit the case"
-        if (np.abs(fit.voltage_pu[~fit.used[self._model.voltages]]) > _INCREDIBLE_PU).any():
+        if incredible:
             return "an unmeasured voltage comes out impossibly high"
         if len(self._breakers.interrupted()) or self._hidden.pending:
             return "a branch may have switched"
         return ""
 
-    def _state(
-        self, frame: PhasorFrame, fit: Fit, heard: Bools, gen_current: Complexes
-    ) -> GridState:
-        distrusted = (heard & ~fit.usable)[self._model.voltages]
-        output = self._generators.outputs_mva(
-            fit, frame.gen_closed, gen_current, distrusted, sound=not self.doubt
+    def _state(self, frame: PhasorFrame, fit: Fit, heard: Bools, passed: bool) -> GridState:
+        voltage_pu = np.empty(len(fit.observable), np.complex128)
+        observable, incredible = survey(
+            fit.voltage_pu, fit.used, fit.observable, self._bus_in_service, voltage_pu
+        )
+        self.doubt = self._doubt(observable, passed, incredible)
+        p_mw, q_mvar = self._generators.outputs(
+            fit, frame.gen_closed, frame.gen_current_pu, heard, sound=not self.doubt
         )
         in_service = self._generators.in_service
+        if observable < len(voltage_pu):
+            voltage_pu[self._cut_off(fit, in_service)] = 0
         return GridState(
             time_s=frame.time_s,
-            voltage_pu=np.where(self._dead(fit, in_service), 0j, fit.voltage_pu),
-            gen_p_mw=output.real,
-            gen_q_mvar=output.imag,
+            voltage_pu=voltage_pu,
+            gen_p_mw=p_mw,
+            gen_q_mvar=q_mvar,
             gen_in_service=in_service,
             branch_in_service=fit.closed,
             frequency_hz=self._frequency_hz(frame, fit),
@@ -204,22 +225,16 @@ class StateEstimator:
             **{name: getattr(self._model.network.branches, name) for name in frame.positions},
         )
 
-    def _dead(self, fit: Fit, gen_in_service: Bools) -> Bools:
-        """Estimated near zero; or unobservable, and cut off from all that is known to be live."""
-        vm = np.abs(fit.voltage_pu)
-        dead = (vm < _DEAD_VOLTAGE_PU) | ~self._network.buses.in_service
-        if fit.observable.all():
-            return np.asarray(dead)
+    def _cut_off(self, fit: Fit, gen_in_service: Bools) -> Bools:
+        """Unobservable, and cut off from all that is known to be live."""
         cut_off = self._unsupplied(fit.closed, gen_in_service) & ~self._never_supplied
-        if len(live := np.flatnonzero(cut_off & (vm > LIVE_VOLTAGE_PU))):
+        if len(live := np.flatnonzero(cut_off & (np.abs(fit.voltage_pu) > LIVE_VOLTAGE_PU))):
             cut_off &= unsupplied_buses(self._model, fit.closed, live)
-        return np.asarray(dead | (cut_off & ~fit.observable))
+        return np.asarray(cut_off & ~fit.observable)
 
     def _unsupplied(self, closed: Bools, gen_in_service: Bools) -> Bools:
         known = self._supply
-        if not (
-            known and np.array_equal(known[0], closed) and np.array_equal(known[1], gen_in_service)
-        ):
+        if not (known and same(known[0], closed) and same(known[1], gen_in_service)):
             sources = self._network.generators.bus[gen_in_service]
             known = closed, gen_in_service, unsupplied_buses(self._model, closed, sources)
         self._supply = known
@@ -227,11 +242,9 @@ class StateEstimator:
 
     def _frequency_hz(self, frame: PhasorFrame, fit: Fit) -> float:
         """The PMUs' median or, if none reports one, the rate at which the phasors turn."""
-        nominal_hz, readings = self._network.frequency_hz, frame.frequency_hz
-        readings = readings[np.abs(readings - nominal_hz) < _FREQUENCY_BAND * nominal_hz]
-        if len(readings):
-            readings = readings[:: 1 + len(readings) // _FREQUENCY_SAMPLE]
-            return float(np.partition(readings, len(readings) // 2)[len(readings) // 2])
+        nominal_hz = self._network.frequency_hz
+        if not math.isnan(median_hz := median_frequency_hz(frame.frequency_hz, nominal_hz)):
+            return median_hz
         step_s = frame.time_s - self._last_s
         if self._last is None or not 0 < step_s <= _LONGEST_STEP_S:
             return math.nan

@@ -2,8 +2,15 @@
 
 import numpy as np
 
-from gridreflex.estimation.breakers import LOADED_CURRENT_PU, NORMAL_VOLTAGE_PU, ZERO_CURRENT_PU
+from gridreflex.compiled import kernel, reads, writes
+from gridreflex.estimation.breakers import (
+    ABSURD_CURRENT_PU,
+    LOADED_CURRENT_PU,
+    NORMAL_VOLTAGE_PU,
+    ZERO_CURRENT_PU,
+)
 from gridreflex.estimation.least_squares import Fit, LeastSquares
+from gridreflex.grid import BusKind, Network
 from gridreflex.grid.tables import Bools, Complexes, Floats, Ints
 
 _CONFIRM_FRAMES = 3
@@ -11,6 +18,84 @@ _CONFIRM_FRAMES = 3
 _INFERRED_LOADED_PU = 0.2
 _INFERRED_RISE = 1.02  # a frame, at most, so that a passing surge is not what it carried
 _INFERRED_ZERO_SHARE, _INFERRED_BACK_SHARE = 0.1, 0.5
+_INTS, _REALS, _FLAGS, _COMPLEXES = writes(int), writes(float), writes(bool), writes(complex)
+
+
+@kernel(reads(complex), _INTS, _FLAGS, _FLAGS, _COMPLEXES, _FLAGS)
+def _trusted(
+    reading: Complexes, bus: Ints, heard: Bools, usable: Bools, current: Complexes, measured: Bools
+) -> bool:
+    """Fill in the currents, but none from a bus whose voltage is distrusted. True if all count."""
+    every = True
+    for k in range(len(bus)):
+        measured[k] = abs(reading[k]) < ABSURD_CURRENT_PU and (usable[bus[k]] or not heard[bus[k]])
+        current[k], every = reading[k] if measured[k] else np.nan, every and measured[k]
+    return every
+
+
+@kernel(float, float, float, bool)
+def _evidence(
+    size: float, carried: float, before: float, measured: bool
+) -> tuple[bool, bool, bool]:
+    """Whether the current is zero, whether the unit was loaded, and whether current flows."""
+    if measured:
+        loaded = min(before, carried) > LOADED_CURRENT_PU
+        return size < ZERO_CURRENT_PU, loaded, size > ZERO_CURRENT_PU
+    back = max(_INFERRED_BACK_SHARE * carried, _INFERRED_LOADED_PU)
+    loaded = min(before, carried) > _INFERRED_LOADED_PU
+    return size < _INFERRED_ZERO_SHARE * carried, loaded, size > back
+
+
+@kernel(reads(int), _COMPLEXES, _COMPLEXES, _FLAGS, (*[_FLAGS] * 3, _REALS, _REALS, _INTS), _FLAGS)
+def _follow_currents(
+    status: Ints,
+    voltage: Complexes,
+    current: Complexes,
+    measured: Bools,
+    memory: tuple[Bools, Bools, Bools, Floats, Floats, Ints],
+    in_service: Bools,
+) -> None:
+    connectable, may_idle, maybe_running, carried, delivered, contrary_frames = memory
+    for k in range(len(status)):
+        size, power = abs(current[k]), abs((voltage[k] * current[k].conjugate()).real)
+        # During a fault, an injection holds the fault's current as well as the unit's.
+        if not (np.isfinite(size) and (measured[k] or abs(voltage[k]) > NORMAL_VOLTAGE_PU)):
+            continue
+        # A condenser's current may step to zero, so only lost active power overrules a status.
+        # For a unit that may idle with no current at all, nothing does.
+        before = carried[k] if status[k] != 1 else 0.0 if may_idle[k] else delivered[k]
+        zero, loaded, flowing = _evidence(size, carried[k], before, measured[k])
+        contrary = (zero and loaded) if in_service[k] else (flowing and connectable[k])
+        contrary_frames[k] = contrary_frames[k] + 1 if contrary else 0
+        if contrary_frames[k] >= _CONFIRM_FRAMES:
+            in_service[k], contrary_frames[k] = not in_service[k], 0
+            maybe_running[k] = in_service[k] or not measured[k]
+        if in_service[k] and not zero:
+            at_once = measured[k] or carried[k] == 0
+            carried[k] = size if at_once else min(size, _INFERRED_RISE * carried[k] + 0.01)
+            if np.isfinite(power):
+                delivered[k] = power
+
+
+@kernel(_COMPLEXES, _COMPLEXES, _FLAGS, float, _REALS, _REALS)
+def _outputs(
+    voltage: Complexes,
+    current: Complexes,
+    in_service: Bools,
+    base_mva: float,
+    p_mw: Floats,
+    q_mvar: Floats,
+) -> None:
+    for k in range(len(voltage)):
+        output = voltage[k] * current[k].conjugate() * base_mva if in_service[k] else 0j
+        p_mw[k], q_mvar[k] = output.real, output.imag
+
+
+def _may_idle(network: Network) -> Bools:
+    """As storage or wind may: zero is within its range, and it holds no voltage."""
+    units = network.generators
+    regulates = (network.buses.kind[units.bus] != BusKind.PQ) & (units.qmin_mvar < units.qmax_mvar)
+    return np.asarray((units.pmin_mw <= 0) & (units.pmax_mw >= 0) & ~regulates)
 
 
 class GeneratorTracker:
@@ -19,7 +104,7 @@ class GeneratorTracker:
     def __init__(self, solver: LeastSquares) -> None:
         self._solver, self._model = solver, solver.model
         network = solver.model.network
-        self._bus, self._base_mva = network.generators.bus, network.base_mva
+        self._bus, self._base_mva = network.generators.bus.copy(), float(network.base_mva)
         self._connectable = network.buses.in_service[self._bus]
         self.in_service: Bools = network.active_generators
         self.reported = np.full(len(self._bus), -1)  # the last status heard
@@ -28,34 +113,42 @@ class GeneratorTracker:
         self._contrary_frames = np.zeros(len(self._bus), np.int64)
         #: Units that may be injecting: those in service, and those only inferred to be out.
         self.maybe_running: Bools = self.in_service.copy()
+        history = self._carried, self._delivered, self._contrary_frames
+        self._memory = self._connectable, _may_idle(network), self.maybe_running, *history
+        self._last_status = b""
+        self._current = np.zeros(len(self._bus), np.complex128)
+        self._measured = np.zeros(len(self._bus), bool)
 
     def observe(self, status: Ints, current_pu: Complexes) -> None:
         """Follow a change of reported status, unless the unit's current denies that it opened."""
+        last, self._last_status = self._last_status, status.tobytes()
+        if last == self._last_status:
+            return
         changed = np.flatnonzero(status != self.reported)
         changed = changed[(status[changed] == 0) | (status[changed] == 1)]
         self.reported[changed] = status[changed]
-        changed = changed[(status[changed] == 1) | ~(np.abs(current_pu[changed]) > ZERO_CURRENT_PU)]
+        size = np.abs(current_pu[changed])
+        flowing = (size > ZERO_CURRENT_PU) & (size < ABSURD_CURRENT_PU)
+        changed = changed[(status[changed] == 1) | ~flowing]
         self.in_service = self.in_service.copy()
         self.in_service[changed] = (status[changed] == 1) & self._connectable[changed]
         self.maybe_running[changed] = self.in_service[changed]
         self._carried[changed] = 0  # a unit that has just closed may well be idle
 
-    def outputs_mva(
-        self, fit: Fit, status: Ints, current_pu: Complexes, distrusted_buses: Bools, *, sound: bool
-    ) -> Complexes:
-        """From each unit's own current or, failing that, its bus's injection. Otherwise NaN."""
-        measured = np.isfinite(current_pu) & ~distrusted_buses[self._bus]
-        current = np.where(measured, current_pu, np.nan)
-        if not measured.all():
+    def outputs(
+        self, fit: Fit, status: Ints, current_pu: Complexes, heard: Bools, *, sound: bool
+    ) -> tuple[Floats, Floats]:
+        """MW and Mvar, from each unit's own current or else its bus's injection. Otherwise NaN."""
+        current, measured = self._current, self._measured
+        if not _trusted(current_pu, self._bus, heard, fit.usable, current, measured):
             self._infer(fit, current, ~measured)
         voltage = fit.voltage_pu[self._bus]
-        output = voltage * current.conj()
         if sound:
-            # During a fault, an injection holds the fault's current as well as the unit's.
-            normal = measured | (np.abs(voltage) > NORMAL_VOLTAGE_PU)
-            size = np.where(normal, np.abs(current), np.nan)
-            self._follow_currents(status, size, np.abs(output.real), measured)
-        return np.where(self.in_service, output * self._base_mva, 0j)
+            self.in_service = self.in_service.copy()  # earlier states hold the last
+            _follow_currents(status, voltage, current, measured, self._memory, self.in_service)
+        p_mw, q_mvar = np.empty(len(voltage)), np.empty(len(voltage))
+        _outputs(voltage, current, self.in_service, self._base_mva, p_mw, q_mvar)
+        return p_mw, q_mvar
 
     def _infer(self, fit: Fit, current: Complexes, unknown: Bools) -> None:
         """A bus with no load injects what its one unmeasured unit adds to the measured ones."""
@@ -68,26 +161,3 @@ class GeneratorTracker:
             others = np.zeros(n, np.complex128)
             np.add.at(others, self._bus[~unknown], current[~unknown])
             current[units] = fit.fitted[row[units]] - others[self._bus[units]]
-
-    def _follow_currents(self, status: Ints, size: Floats, power: Floats, measured: Bools) -> None:
-        carried = self._carried
-        zero = size < np.where(measured, ZERO_CURRENT_PU, _INFERRED_ZERO_SHARE * carried)
-        # A condenser's current may step to zero, so only lost active power overrules a status.
-        before = np.where(status == 1, self._delivered, carried)
-        loaded = np.minimum(before, carried) > np.where(
-            measured, LOADED_CURRENT_PU, _INFERRED_LOADED_PU
-        )
-        back = np.maximum(_INFERRED_BACK_SHARE * carried, _INFERRED_LOADED_PU)
-        flowing = size > np.where(measured, ZERO_CURRENT_PU, back)
-        contrary = np.where(self.in_service, zero & loaded, flowing & self._connectable)
-        known = np.isfinite(size)
-        self._contrary_frames = np.where(
-            known, (self._contrary_frames + 1) * contrary, self._contrary_frames
-        )
-        flips = self._contrary_frames >= _CONFIRM_FRAMES
-        self.in_service, self._contrary_frames[flips] = self.in_service ^ flips, 0
-        self.maybe_running[flips] = (self.in_service | ~measured)[flips]
-        running = known & ~zero & self.in_service
-        most = np.where(measured | (carried == 0), np.inf, _INFERRED_RISE * carried + 0.01)
-        np.copyto(carried, np.minimum(size, most), where=running)
-        np.copyto(self._delivered, power, where=running & np.isfinite(power))

@@ -9,12 +9,49 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridreflex.compiled import compiled
+from gridreflex.compiled import kernel, reads, writes
 
 Array = NDArray[Any]
 
+_INDICES, _INTS, _FLAGS = writes(np.uint32), writes(int), writes(bool)
+_REALS, _COMPLEXES = writes(float), writes(complex)
+_MATRIX, _TRANSPOSED = (_INDICES, _INDICES, _COMPLEXES), (_INDICES,) * 3
+_FUSED = {"fastmath": {"contract"}}  # a product and a sum in one instruction
 
-@compiled
+
+@kernel(_REALS, _REALS, _REALS, float, float)
+def rescale(magnitude: Array, floor: Array, scale: Array, below: float, above: float) -> bool:
+    """Follow the magnitudes that have left the band around their scale. True if any has."""
+    moved = False
+    for row in range(len(scale)):
+        now = floor[row] if magnitude[row] < floor[row] else magnitude[row]
+        if now < below * scale[row] or now > above * scale[row]:
+            scale[row], moved = now, True
+    return moved
+
+
+@kernel(_FLAGS, _REALS, _REALS, _INTS, _FLAGS)
+def set_weights(
+    used: Array, scale: Array, weight: Array, first_column: Array, dirty: Array
+) -> None:
+    for row in range(len(weight)):
+        new = 1 / scale[row] ** 2 if used[row] else 0.0
+        if new != weight[row]:
+            weight[row], dirty[first_column[row]] = new, True
+
+
+@kernel(_MATRIX, _COMPLEXES, _INTS, _FLAGS)
+def set_entries(
+    h: tuple[Array, Array, Array], coefficients: Array, order: Array, dirty: Array
+) -> None:
+    h_start, h_column, h_value = h
+    for row in range(len(h_start) - 1):
+        for q in range(h_start[row], h_start[row + 1]):
+            if h_value[q] != coefficients[order[q]]:
+                h_value[q], dirty[h_column[h_start[row]]] = coefficients[order[q]], True
+
+
+@kernel(_MATRIX, _TRANSPOSED, _MATRIX, _TRANSPOSED, _REALS, _FLAGS, float, _COMPLEXES, **_FUSED)
 def factorise(
     h: tuple[Array, Array, Array],
     h_by_column: tuple[Array, Array, Array],
@@ -24,15 +61,17 @@ def factorise(
     dirty: Array,
     least_pivot: float,
     work: Array,
-) -> None:
+) -> bool:
     """Recompute the dirty columns and their ancestors in the elimination tree, left-looking.
 
     A column whose pivot is too small is taken out of the system and left marked as dirty.
+    True if there is one.
     """
     h_start, h_column, h_value = h
     column_start, column_row, column_entry = h_by_column
     l_start, l_row, l_value = factor
     row_start, row_column, row_entry = factor_by_row
+    weak = False
     for j in range(len(dirty)):
         if not dirty[j]:
             continue
@@ -48,25 +87,44 @@ def factorise(
                 work[l_row[q]] -= l_value[q] * scaled
         pivot, work[j] = work[j].real, 0
         dirty[j] = not pivot > least_pivot
+        weak |= dirty[j]
         inverse = 0.0 if dirty[j] else 1 / pivot
         l_value[l_start[j]] = 1.0 if dirty[j] else pivot
         for q in range(l_start[j] + 1, l_start[j + 1]):
             l_value[q], work[l_row[q]] = work[l_row[q]] * inverse, 0
         if l_start[j] + 1 < l_start[j + 1]:
             dirty[l_row[l_start[j] + 1]] = True
+    return weak
 
 
-@compiled
+@kernel(
+    _MATRIX,
+    _MATRIX,
+    _REALS,
+    _INTS,
+    _FLAGS,
+    reads(complex),
+    _COMPLEXES,
+    _COMPLEXES,
+    _REALS,
+    **_FUSED,
+)
 def solve(
     h: tuple[Array, Array, Array],
     factor: tuple[Array, Array, Array],
     weight: Array,
+    place: Array,
+    observable: Array,
     measured: Array,
-    state: Array,
+    voltage: Array,
     fitted: Array,
     squares: Array,
-) -> None:
-    """Fill in the state, which comes zeroed, every row's fitted value and its weighted square."""
+) -> tuple[float, float]:
+    """Fill in the voltages, and every row's fitted value and weighted square.
+
+    Returns the sum of the squares, and the largest.
+    """
+    state, total, largest = np.zeros(len(place), np.complex128), 0.0, 0.0
     h_start, h_column, h_value = h
     l_start, l_row, l_value = factor
     for row in range(len(weight)):
@@ -89,9 +147,13 @@ def solve(
             value += h_value[q] * state[h_column[q]]
         fitted[row], residual = value, measured[row] - value
         squares[row] = weight[row] * (residual.real**2 + residual.imag**2) if weight[row] > 0 else 0
+        total, largest = total + squares[row], max(largest, squares[row])
+    for bus in range(len(place)):
+        voltage[bus] = state[place[bus]] if observable[bus] else np.nan
+    return total, largest
 
 
-@compiled
+@kernel(_MATRIX, _TRANSPOSED, _MATRIX, _COMPLEXES, _INTS, _REALS, **_FUSED)
 def row_variances(
     h: tuple[Array, Array, Array],
     h_by_column: tuple[Array, Array, Array],
@@ -131,7 +193,7 @@ def row_variances(
             variance[row] += (total * h_value[entry].conjugate()).real
 
 
-@compiled
+@kernel(_MATRIX, int, _COMPLEXES)
 def state_variance(factor: tuple[Array, Array, Array], column: int, work: Array) -> float:
     """One diagonal entry of inv(G), from the path between its column and the tree's root."""
     l_start, l_row, l_value = factor

@@ -37,7 +37,13 @@ class Fit:
     fitted: Complexes  # meaningless in rows that touch an unobservable bus
     squares: Floats
     chi_square: float
+    largest_square: float
     redundancy: int  # phasors used, less voltages estimated
+
+
+def same(mask: Bools, other: Bools) -> bool:
+    """As `np.array_equal`, at a small part of its cost."""
+    return mask is other or mask.tobytes() == other.tobytes()
 
 
 def _transposed(major: Ints, minor: Ints, size: int) -> tuple[Any, Any, Any]:
@@ -66,12 +72,11 @@ class LeastSquares:
         largest = _SCALE_PER_ADMITTANCE * np.abs(model.coefficients(model.closable))
         np.maximum.at(self._floor, model.entry_row, largest)
         self._scale = self._floor.copy()
-        self._low, self._high = _REWEIGH_BELOW * self._scale, _REWEIGH_ABOVE * self._scale
         self._weight = np.zeros(model.rows)
         self._dirty, self._work = np.ones(n, bool), np.zeros(n, np.complex128)
         self._usable = self._closed = self._used = self._observable = np.zeros(0, bool)
         self._coefficients = np.zeros(len(model.entry_row), np.complex128)
-        self._solved, self._reweighed = 0, True
+        self._redundancy, self._reweighed = 0, True
 
     def _analyse(self) -> None:
         """A minimum-degree order and L's pattern, from a harmless matrix with G's pattern."""
@@ -96,33 +101,26 @@ class LeastSquares:
         self._factor_by_row = _transposed(l_column, lower.indices.astype(np.int64), n)
 
     def warm_up(self) -> None:
-        """Run every compiled loop once."""
+        """Make the first factorisation."""
         rows = self.model.rows
-        fit = self.fit(np.zeros(rows, np.complex128), np.ones(rows, bool), self.model.closable)
-        self.normalised_squares(fit)
-        self._bus_variances(np.zeros(1, np.int64))
+        self.fit(np.zeros(rows, np.complex128), np.ones(rows, bool), self.model.closable)
 
     def weigh(self, magnitude: Floats) -> None:
         """Follow the phasors' magnitudes, in steps, so that a steady grid changes no weight."""
-        scale = np.maximum(magnitude, self._floor)
-        rows = np.flatnonzero((scale < self._low) | (scale > self._high))
-        if len(rows):
-            self._scale[rows], self._reweighed = scale[rows], True
-            self._low[rows] = _REWEIGH_BELOW * scale[rows]
-            self._high[rows] = _REWEIGH_ABOVE * scale[rows]
+        band = _REWEIGH_BELOW, _REWEIGH_ABOVE
+        self._reweighed |= self._kernels.rescale(magnitude, self._floor, self._scale, *band)
 
     def fit(self, measured: Complexes, usable: Bools, closed: Bools) -> Fit:
         """Estimate from the usable rows. The masks are kept, so they must not be changed later."""
         self._prepare(usable, closed)
-        rows, state = self.model.rows, np.zeros(len(self._place), np.complex128)
-        fitted, squares = np.empty(rows, np.complex128), np.empty(rows)
-        self._kernels.solve(self._h, self._factor, self._weight, measured, state, fitted, squares)
-        voltage, used, observable = state[self._place], self._used, self._observable
-        voltage[~observable] = np.nan
-        redundancy = int(np.count_nonzero(used)) - self._solved
-        total = float(squares.sum())
+        rows, observable = self.model.rows, self._observable
+        voltage, fitted = np.empty(len(observable), np.complex128), np.empty(rows, np.complex128)
+        results = voltage, fitted, np.empty(rows)
+        sums = self._kernels.solve(
+            self._h, self._factor, self._weight, self._place, observable, measured, *results
+        )
         return Fit(
-            measured, usable, closed, used, observable, voltage, fitted, squares, total, redundancy
+            measured, usable, closed, self._used, observable, *results, *sums, self._redundancy
         )
 
     def normalised_squares(self, fit: Fit) -> Floats:
@@ -152,27 +150,28 @@ class LeastSquares:
         return rows
 
     def _prepare(self, usable: Bools, closed: Bools) -> None:
-        model, switched = self.model, not np.array_equal(closed, self._closed)
+        model, switched = self.model, not same(closed, self._closed)
         switched, self._network = switched or model.network is not self._network, model.network
-        if not (switched or self._reweighed) and np.array_equal(usable, self._usable):
+        if not (switched or self._reweighed) and same(usable, self._usable):
             return
         if switched or not len(self._usable):
-            coefficients = model.coefficients(closed)
-            changed = model.entry_row[coefficients != self._coefficients]
-            self._dirty[self._first_column[changed]] = True
-            self._coefficients, self._h[2][:] = coefficients, coefficients[self._entry_order]
+            self._coefficients = model.coefficients(closed)
+            self._kernels.set_entries(self._h, self._coefficients, self._entry_order, self._dirty)
         self._usable, self._closed, self._reweighed = usable, closed, False
         rows, barred = model.applicable(usable, closed), None
         while True:
             solved, indirect = observable_buses(model, self._coefficients, rows, barred)
-            self._used = rows & self._within(solved)
-            weak = self._refactorise() & solved & ~rows[model.voltages]
+            count = int(np.count_nonzero(solved))
+            self._used = rows if count == len(solved) else rows & self._within(solved)
+            if not self._refactorise():
+                break
+            weak = self._dirty[self._place] & solved & ~rows[model.voltages]
             if not weak.any():
                 break
             barred = weak if barred is None else barred | weak
-        self._observable, self._solved = solved, int(np.count_nonzero(solved))
-        # A chain of injections can multiply noise without bound.
-        self._observable[indirect] = self._bus_variances(indirect) <= _WORST_VARIANCE
+        self._observable, self._redundancy = solved, int(np.count_nonzero(self._used)) - count
+        if len(indirect):  # a chain of injections can multiply noise without bound
+            self._observable[indirect] = self._bus_variances(indirect) <= _WORST_VARIANCE
 
     def _bus_variances(self, buses: Ints) -> Floats:
         if len(buses) > _FEW_BUSES:
@@ -180,11 +179,9 @@ class LeastSquares:
         one = self._kernels.state_variance
         return np.array([one(self._factor, column, self._work) for column in self._place[buses]])
 
-    def _refactorise(self) -> Bools:
-        """Return the buses whose pivots were too small."""
-        weight = self._used / self._scale**2
-        self._dirty[self._first_column[weight != self._weight]] = True
-        self._weight = weight
+    def _refactorise(self) -> bool:
+        """True if some pivots were too small. Their columns stay dirty."""
+        kernels, weight, dirty = self._kernels, self._weight, self._dirty
+        kernels.set_weights(self._used, self._scale, weight, self._first_column, dirty)
         structure = self._h, self._h_by_column, self._factor, self._factor_by_row
-        self._kernels.factorise(*structure, weight, self._dirty, _LEAST_PIVOT, self._work)
-        return np.asarray(self._dirty[self._place])
+        return bool(kernels.factorise(*structure, weight, dirty, _LEAST_PIVOT, self._work))

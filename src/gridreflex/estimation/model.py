@@ -19,7 +19,9 @@ class MeasurementModel:
     """
 
     def __init__(self, network: Network) -> None:
-        self.network = network
+        from gridreflex.estimation import model_kernels  # numba takes half a second to import
+
+        self.network, self._kernels = network, model_kernels
         buses, branches = network.buses, network.branches
         n, b = len(buses), len(branches)
         self.closable: Bools = (branches.r_pu != 0) | (branches.x_pu != 0)
@@ -39,6 +41,7 @@ class MeasurementModel:
         self.metered[self.injections] = np.isin(self.injection_bus, network.generators.bus)
         self.injection_row = np.full(n, -1)
         self.injection_row[self.injection_bus] = np.arange(n + 2 * b, self.rows)
+        self._gen_row = self.injection_row[network.generators.bus]
         self.shunt: Complexes = (
             np.asarray(buses.shunt_mw + 1j * buses.shunt_mvar) / network.base_mva
         )
@@ -65,13 +68,16 @@ class MeasurementModel:
         ]
         row, column, value, switch = map(np.concatenate, zip(*groups, strict=True))
         keys, entry = np.unique(row.astype(np.int64) * n + column, return_inverse=True)
-        self._terms = sparse.csr_array((value + 0j, (entry, switch)), shape=(len(keys), b + 1))
+        terms = sparse.csr_array((value + 0j, (entry, switch)), shape=(len(keys), b + 1))
+        self._terms = terms.indptr.astype(np.int64), terms.indices.astype(np.int64), terms.data
         self.entry_row, self.entry_bus = np.divmod(keys, n)
         self.row_start = np.searchsorted(self.entry_row, np.arange(self.rows + 1))
 
     def coefficients(self, closed: Bools) -> Complexes:
         """The matrix's entries. An open branch's rows give the current that it would carry."""
-        return np.asarray(self._terms @ np.append(closed, True).astype(np.complex128))
+        result = np.empty(len(self.entry_row), np.complex128)
+        self._kernels.coefficients(*self._terms, closed, result)
+        return result
 
     def ends(self, by_row: Any) -> Any:
         """A view of the current rows, indexed by end (from, to) and branch."""
@@ -79,6 +85,10 @@ class MeasurementModel:
 
     def buses_of(self, row: int) -> Ints:
         return self.entry_bus[self.row_start[row] : self.row_start[row + 1]]
+
+    def entries_at(self, rows: Bools, buses: Bools) -> Ints:
+        """The entries in these rows and these buses' columns."""
+        return self._kernels.entries_at(self.entry_row, self.entry_bus, rows, buses)
 
     def branch_of(self, row: int) -> int | None:
         first = self.currents.start
@@ -95,21 +105,16 @@ class MeasurementModel:
 
     def measurements(self, frame: PhasorFrame, gen_running: Bools) -> Complexes:
         """One value for each row; NaN where there is none."""
-        current = frame.gen_current_pu
-        injected = np.zeros(len(self.shunt), np.complex128)
-        known = np.where(gen_running | np.isfinite(current), current, 0j)
-        np.add.at(injected, self.network.generators.bus, known)
-        parts = frame.voltage_pu, frame.from_current_pu, frame.to_current_pu
-        return np.concatenate([*parts, injected[self.injection_bus]])
+        result = np.empty(self.rows, np.complex128)
+        parts = frame.voltage_pu, frame.from_current_pu, frame.to_current_pu, frame.gen_current_pu
+        self._kernels.measurements(*parts, gen_running, self._gen_row, result)
+        return result
 
     def applicable(self, usable: Bools, closed: Bools) -> Bools:
         """Leave out open branches' currents, and injections where every current is measured.
 
         There an injection adds little but a reliance on the case's shunts and on no fault.
         """
-        rows = usable.copy()
-        unmeasured = np.zeros(len(self.shunt), bool)
-        unmeasured[self.end_bus[closed & ~self.ends(usable)]] = True
-        self.ends(rows)[:] &= closed
-        rows[self.injections] &= unmeasured[self.injection_bus]
+        rows = np.empty(self.rows, bool)
+        self._kernels.applicable(usable, closed, self.end_bus, self.injection_row, rows)
         return rows

@@ -18,9 +18,9 @@ def observable_buses(
     buses stay unobservable. Also lists the buses that are observable only through injections.
     """
     unknown = ~rows[model.voltages]
-    if not unknown.any() or unknown.all():
+    if np.count_nonzero(unknown) in (0, len(unknown)):
         return ~unknown, np.zeros(0, np.int64)
-    entries = np.flatnonzero(unknown[model.entry_bus] & rows[model.entry_row])
+    entries = model.entries_at(rows, unknown)
     entries = entries[coefficients[entries] != 0]
     row, bus = model.entry_row[entries], model.entry_bus[entries]
     if barred is not None:

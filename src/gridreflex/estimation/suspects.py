@@ -39,13 +39,15 @@ class Suspects:
         self._held = [old for old in self._held if not np.isin(old.rows, new.rows).all()] + [new]
 
     def usable(self, heard: Bools, but: _Suspect | None = None) -> Bools:
-        usable = heard.copy()
+        usable = heard.copy() if self._held else heard
         for suspect in self._held:
             if suspect is not but:
                 usable[suspect.rows] = False
         return usable
 
     def names(self) -> tuple[str, ...]:
+        if not self._held:
+            return ()
         return tuple(dict.fromkeys(c.element for held in self._held for c in held.causes))
 
     def confirmed(self) -> dict[str, str]:
@@ -68,8 +70,10 @@ class Suspects:
         self, time_s: float, heard: Bools, without: Fit, diagnose: Callable[[Fit], list[Cause]]
     ) -> None:
         """Put the suspect that has waited longest back into a fit that passed without it."""
-        suspect = max(self._held, key=lambda held: abs(time_s - held.probed_s), default=None)
-        if suspect is None or abs(time_s - suspect.probed_s) < _PROBE_S - 1e-6:
+        if not self._held:
+            return
+        suspect = max(self._held, key=lambda held: abs(time_s - held.probed_s))
+        if abs(time_s - suspect.probed_s) < _PROBE_S - 1e-6:
             return
         suspect.probed_s = time_s
         usable = self.usable(heard, but=suspect)

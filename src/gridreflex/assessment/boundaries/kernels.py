@@ -1,7 +1,12 @@
 """Compiled triangular solves, in place, on a matrix stored by rows without its diagonal."""
 
+from typing import Any
+
+from numpy.typing import NDArray
+
 from gridreflex.compiled import compiled
-from gridreflex.estimation.kernels import Array
+
+Array = NDArray[Any]
 
 
 @compiled
