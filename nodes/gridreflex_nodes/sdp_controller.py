@@ -13,6 +13,7 @@ from gridreflex.control.remedy import Shedding
 from gridreflex.control.sdp.corrector import Corrector, Timing
 from gridreflex.control.sdp.goal import CAPS
 from gridreflex.control.sdp.planner import Planner, Terms
+from gridreflex.grid.sparse import warm_up
 from gridreflex_msgs import topics
 
 
@@ -52,6 +53,9 @@ class SdpController(Controller):
         timing = Timing(given.period_s, given.confirm_s, given.settle_s)
         self._corrector = Corrector(Planner(network, machines, terms), reports, trigger, timing)
         self.subscribe(topics.MACHINE_FRAMES, reports.note, optional=True)
+
+    def open(self) -> None:
+        warm_up(self.network)
 
     def step(self, situation: Situation) -> Proposal:
         if cause := blind_spot(self.network, situation.state):

@@ -14,6 +14,7 @@ from gridreflex.control.virtual_actuator.planning import Plan, Planner, Tuning
 from gridreflex.control.virtual_actuator.sensing import FaultWatch, OperatingPoint
 from gridreflex.control.virtual_actuator.synthesis import MAX_MACHINES
 from gridreflex.grid import ElementKind, solve_power_flow
+from gridreflex.grid.sparse import warm_up
 from gridreflex.grid.tables import Floats
 from gridreflex_msgs import Action, GridState, Lease, topics
 from gridreflex_msgs.machines import MachineFrame
@@ -69,6 +70,7 @@ class VirtualActuator(Commander):
 
     def open(self) -> None:
         """Quick designs are made before the clock starts, and redone if the estimate differs."""
+        warm_up(self.network)
         flow = solve_power_flow(self.network, enforce_q_limits=True)
         if not flow.converged or self.network.active_generators.sum() > _QUICK_MACHINES:
             return

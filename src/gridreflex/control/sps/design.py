@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridreflex.assessment.screening import Contingency
+from gridreflex.assessment.screening.screener import worth_compiling
 from gridreflex.assessment.tesca import Instability, Tesca, Verdict
 from gridreflex.control.sps.opf import Limits, RemedialProgram
 from gridreflex.control.sps.plans import Plan, Plans, Snapshot
@@ -41,6 +42,8 @@ class Planner:
     ) -> None:
         self.machines, self.outages, self.policy = machines, outages, policy
         warm_up(case)
+        if machines is None and worth_compiling(case, len(outages)):
+            warm_up()
         self.program = RemedialProgram(case, machines.units if machines else None)
 
     def refresh(self, snapshot: Snapshot, earlier: Mapping[Element, Plan] | None = None) -> Plans:
