@@ -44,12 +44,12 @@ def _schemes(bank: SchemeBank, time_s: float) -> dict[str, Any]:
 def _modes(oscillations: Oscillations) -> dict[str, Any]:
     return {
         "title": "Oscillations",
-        "headings": ["Hz", "damping, %", "strongest at"],
+        "headings": ["Hz", "strongest at", "damping, %"],
         "rows": [
             [
                 f"{x.frequency_hz:.2f}",
-                f"{x.damping_pct:.1f}",
                 some([part.element for part in x.shape[:3]]),
+                f"{x.damping_pct:.1f}",
             ]
             for x in oscillations.modes[:_ROWS]
         ],

@@ -117,7 +117,7 @@ class Board:
         ]
         for name, alarms in [*raised, ("supervisor", status.get("alarms", ()))]:
             rows += [
-                ("alarm", f"{name}: {key} {self._alarm_texts.get((name, key), '')}")
+                ("alarm", ": ".join(filter(None, (name, key, self._alarm_texts.get((name, key))))))
                 for key in alarms
             ]
         rows += [("outage", f"{name} is out") for name in (self._outages(state) if state else ())]

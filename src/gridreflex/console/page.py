@@ -12,6 +12,9 @@ from gridreflex.console.board import SERIES, Board
 from gridreflex.console.quantities import QUANTITIES
 from gridreflex.grid import Network
 
+# By unit. An axis that fitted a quiet grid's noise would make it look like trouble.
+_LEAST_SPAN = {"% of rating": 10, "% of maximum power": 10, "%": 5, "°C": 5}
+
 
 def static_files(
     title: str, network: Network, board: Board, types: list[str]
@@ -23,6 +26,7 @@ def static_files(
     for quantity in (item for item in QUANTITIES if item.worst):
         plots[quantity.key] = plot = figures.trend(quantity, marks, 175)
         plot.toolbar_location = None
+        plot.y_range.update(min_interval=_LEAST_SPAN.get(quantity.unit, 0.05))
         for side, colour in zip(quantity.worst, figures.COLOURS, strict=False):
             figures.curve(
                 plot, "time_s", f"{quantity.key}_{side}", source=trends, color=colour, line_width=2

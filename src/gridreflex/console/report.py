@@ -55,6 +55,8 @@ def _facts(run: History) -> dict[str, str]:
 
     left = [f"{item['kind']} of {item['element']}" for item in summary["violations_at_end"]]
     commands, frames = summary["commands"], summary["frames"]
+    shed_mw = summary["load_shed_mw"]
+    most_shed_mw = float(np.max(run.series["shed_mw"].rows)) if "shed_mw" in run.series else 0.0
     return {
         "outcome": summary["outcome"] or "-",
         "first event": f"{story.clock(start_s)}, {first_event['kind']} {first_event['element']}"
@@ -65,7 +67,8 @@ def _facts(run: History) -> dict[str, str]:
         "back within limits": milestone([summary["cleared_at_s"]]),
         "violations left": story.some(left) or "none",
         "redispatched": f"{summary['redispatched_mw']:.1f} MW",
-        "load shed": f"{summary['load_shed_mw']:.1f} MW",
+        "load shed": f"{shed_mw:.1f} MW"
+        + f" at the end, {most_shed_mw:.1f} MW at most" * (most_shed_mw > shed_mw + 0.1),
         "protection trips": story.some([trip["element"] for trip in summary["protection_trips"]])
         or "none",
         "commands": f"{commands['applied']} applied, {commands['refused']} refused"

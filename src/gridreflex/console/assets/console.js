@@ -32,10 +32,12 @@ function showVerdict() {
   const lost = performance.now() - changedAt > STALE_MS;
   const stale = lost || !shown?.fresh;
   const count = shown?.violations;
+  const alarms = shown?.troubles.filter((item) => item.kind === "alarm").length;
   let [text, tone] = ["within limits", "secure"];
   if (stale) [text, tone] = [lost && shown ? "STALE: no answer from the console" : "STALE: no valid estimate", ""];
   else if (count === null) [text, tone] = ["no detector", ""];
   else if (count) [text, tone] = [`${count} violation${count > 1 ? "s" : ""}`, "violations"];
+  else if (alarms) [text, tone] = [`${alarms} alarm${alarms > 1 ? "s" : ""}`, ""];
   document.body.classList.toggle("stale", stale);
   Object.assign(byId("verdict"), { textContent: text, className: `badge ${tone}` });
 }
