@@ -16,7 +16,7 @@ from gridreflex.grid.tables import Ints
 from gridreflex.runtime.launch import Launch, Section
 
 _LEAST_HEADROOM_W_PER_M = 0.1
-# A converter's filter. The estimator takes a unit whose current steps to zero for a tripped one.
+# A converter's filter. With no breaker status, a unit whose current steps to zero looks tripped.
 _IDLE_REACTIVE_PU = 0.003
 
 
