@@ -1,6 +1,7 @@
 """One hop between two processes, 16 kB: from before `publish` to the start of the callback.
 
-Ours includes encoding and validating a typed message. The peers carry ready-made bytes.
+Ours includes building, encoding and validating a typed message, and its supervisor records each.
+The peers carry ready-made bytes. One row shows what such a second reader costs bare pyzmq.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import tempfile
 import time
 import timeit
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +25,7 @@ from gridreflex_msgs import FloatArray, Header, Message, Topic, codec
 
 SIZE = 16_000
 PERIOD_S = 0.004
-WARM_UP = 100
+WARM_UP = 250  # also lets the processes of a peer finish starting
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,16 +98,28 @@ def _zmq_relay(source, endpoint):
         outlet.send_multipart(inlet.recv_multipart())
 
 
+def _zmq_reader(source):
+    socket = zmq.Context().socket(zmq.SUB)
+    socket.subscribe(b"")
+    socket.connect(source)
+    while True:
+        time.sleep(0.02)  # as the supervisor reads
+        while socket.poll(0):
+            socket.recv_multipart()
+
+
 def _spawn(target, *args):
     process = multiprocessing.get_context("spawn").Process(target=target, args=args, daemon=True)
     process.start()
     return process
 
 
-def bare_pyzmq(folder, count, hops=1):
+def bare_pyzmq(folder, count, hops=1, second_reader=False):
     endpoints = [f"ipc://{folder}/hop{number}" for number in range(hops)]
     processes = [_spawn(_zmq_sender, endpoints[0])]
     processes += [_spawn(_zmq_relay, *endpoints[at : at + 2]) for at in range(hops - 1)]
+    if second_reader:
+        processes.append(_spawn(_zmq_reader, endpoints[0]))
     with zmq.Context() as context, context.socket(zmq.SUB) as socket:
         socket.subscribe(b"")
         socket.connect(endpoints[-1])
@@ -147,18 +161,15 @@ def with_zenoh(folder, count):
 def stage_costs_us():
     """What each step of ours costs straight after itself, and after a pause as between frames."""
     header, values = Header("sender", 1, 1, 1, 1), np.ones(SIZE // 8)
-    payload = codec.encode(Block(time_s=0.0, sent_ns=1, values=values), header)
-    envelope = codec.open_envelope(payload)[1]
+    block, quick = Block(time_s=0.0, sent_ns=1, values=values), codec.prepare(Block)
+    payload = quick.encode(block, header)
     with zmq.Context() as context:
         sockets = [(context.socket(zmq.XSUB), zmq.POLLIN) for _ in range(3)]
         stages = {
-            "build and encode": lambda: codec.encode(
-                Block(time_s=0.0, sent_ns=1, values=values), header
-            ),
+            "build": lambda: Block(time_s=0.0, sent_ns=1, values=values),
+            "encode": lambda: quick.encode(block, header),
             "poll the node's sockets": lambda: zmq.zmq_poll(sockets, 0),
-            "look for a newer message": lambda: sockets[0][0].get(zmq.EVENTS),
-            "unpack the envelope": lambda: codec.open_envelope(payload),
-            "validate the body": lambda: codec.read_body(envelope, Block),
+            "decode and validate": lambda: quick.decode(payload),
         }
         costs = {
             name: [
@@ -174,13 +185,18 @@ def stage_costs_us():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    rounds = 1 if parser.parse_args().quick else 3
-    contenders = {"gridreflex": ours, "bare pyzmq": bare_pyzmq, "zenoh": with_zenoh}
+    rounds = 1 if parser.parse_args().quick else 8  # many and short, since the machine drifts
+    contenders = {
+        "gridreflex": ours,
+        "bare pyzmq": bare_pyzmq,
+        "bare pyzmq, second reader": partial(bare_pyzmq, second_reader=True),
+        "zenoh": with_zenoh,
+    }
     spans_ns = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, run in contenders.items():
             with tempfile.TemporaryDirectory() as folder:
-                spans_ns[name] += run(Path(folder), WARM_UP + 700)[WARM_UP:]
+                spans_ns[name] += run(Path(folder), WARM_UP + 500)[WARM_UP:]
     ms = {name: np.percentile(spans, [50, 99]) / 1e6 for name, spans in spans_ns.items()}
     print_table(
         ["one hop, 16 kB", "p50 ms", "p99 ms", "p50 / bare pyzmq (target 1.5)"],

@@ -1,29 +1,44 @@
-"""What every message shares: a measurement time, and arrays that travel as raw bytes."""
+"""What every message shares: a header, a measurement time, and arrays that travel as raw bytes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar
+from dataclasses import dataclass, is_dataclass
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import FiniteFloat, PlainValidator
 
-_WIRE_DTYPES = {
+WIRE_VERSION = 1
+MAX_MESSAGE_BYTES = 32 * 2**20
+MAX_ITEMS = 2**18  # in one list; long numeric data travel as arrays
+WIRE_DTYPES = {
     dtype.str: dtype
     for dtype in map(
         np.dtype, ("?", "i1", "u1", "<i2", "<u2", "<i4", "<u4", "<i8", "<f4", "<f8", "<c8", "<c16")
     )
 }
-_WIRE_NAMES = {dtype: name for name, dtype in _WIRE_DTYPES.items()}
+WIRE_NAMES = {dtype: name for name, dtype in WIRE_DTYPES.items()}
 _MAX_DIMENSIONS = 4
 
 
+class Header(NamedTuple):
+    source: str
+    generation: int  # rises each time that the source is restarted or replaced
+    seq: int  # counts from 1, for each topic and generation
+    origin_ns: int  # UTC at which the measurement behind this message entered the bus
+    sent_ns: int
+
+    @property
+    def instance(self) -> str:
+        return f"{self.source}#{self.generation}"
+
+
 def pack_array(array: NDArray[Any]) -> dict[str, Any]:
-    if array.dtype not in _WIRE_NAMES:
+    if array.dtype not in WIRE_NAMES:
         array = array.astype(array.dtype.newbyteorder("<"))
-        if array.dtype not in _WIRE_NAMES:
+        if array.dtype not in WIRE_NAMES:
             raise TypeError(f"arrays of {array.dtype} cannot be sent")
-    return {"dtype": _WIRE_NAMES[array.dtype], "shape": array.shape, "data": array.tobytes()}
+    return {"dtype": WIRE_NAMES[array.dtype], "shape": array.shape, "data": array.tobytes()}
 
 
 def is_packed_array(value: object) -> bool:
@@ -34,9 +49,9 @@ def unpack_array(packed: Any) -> NDArray[Any]:
     """A read-only view of the bytes. Raises ValueError unless dtype, shape and length agree."""
     if not is_packed_array(packed):
         raise ValueError("not an array: a map of dtype, shape and data is expected")
-    dtype, shape = _WIRE_DTYPES.get(str(packed["dtype"])), packed.get("shape")
+    dtype, shape = WIRE_DTYPES.get(str(packed["dtype"])), packed.get("shape")
     if dtype is None:
-        raise ValueError(f"the dtype is none of {', '.join(_WIRE_DTYPES)}")
+        raise ValueError(f"the dtype is none of {', '.join(WIRE_DTYPES)}")
     if shape == [len(packed["data"]) / dtype.itemsize]:  # the usual case, by the shortest path
         return np.frombuffer(packed["data"], dtype)
     if not (
@@ -48,19 +63,37 @@ def unpack_array(packed: Any) -> NDArray[Any]:
     return np.frombuffer(packed["data"], dtype).reshape(shape)
 
 
-def _array_of(dtype: type[np.generic], accepted_kinds: str) -> PlainValidator:
-    wanted = np.dtype(dtype)
+def to_builtin(value: object) -> object:
+    if isinstance(value, np.ndarray):
+        return pack_array(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    if is_dataclass(value):
+        return vars(value)
+    raise TypeError(f"a {type(value).__name__} cannot be sent")
 
-    def validate(packed: Any) -> NDArray[Any]:
+
+class ArrayType:
+    """The dtype that a field's receivers get, and the kinds of dtype that may be sent for it."""
+
+    def __init__(self, dtype: type[np.generic], accepted_kinds: str) -> None:
+        self.dtype, self._accepted_kinds = np.dtype(dtype), accepted_kinds
+
+    def read(self, packed: Any) -> NDArray[Any]:
         array = unpack_array(packed)
-        if array.dtype is wanted:
-            return array
-        if array.dtype.kind not in accepted_kinds:
-            raise ValueError(f"an array of {array.dtype} where {wanted} is expected")
-        with np.errstate(invalid="ignore"):  # a signalling NaN is still a NaN
-            return array.astype(dtype, copy=False)
+        return array if array.dtype is self.dtype else self.widen(array)
 
-    return PlainValidator(validate)
+    def widen(self, array: NDArray[Any]) -> NDArray[Any]:
+        if array.dtype.kind not in self._accepted_kinds:
+            raise ValueError(f"an array of {array.dtype} where {self.dtype} is expected")
+        if array.dtype.kind in "biu":
+            return array.astype(self.dtype, copy=False)
+        with np.errstate(invalid="ignore"):  # a signalling NaN is still a NaN
+            return array.astype(self.dtype, copy=False)
+
+
+def _array_of(dtype: type[np.generic], accepted_kinds: str) -> PlainValidator:
+    return PlainValidator(ArrayType(dtype, accepted_kinds).read)
 
 
 # Senders may use a narrower type, such as 32-bit floats; receivers always get these.

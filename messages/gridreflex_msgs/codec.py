@@ -1,53 +1,30 @@
 """Messages to msgpack and back. docs/wire-format.md describes the bytes."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import msgpack
-import numpy as np
-from pydantic import TypeAdapter, ValidationError
+from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
-from gridreflex_msgs.base import Message, pack_array
+from gridreflex_msgs.base import MAX_ITEMS, Message, to_builtin
+from gridreflex_msgs.base import MAX_MESSAGE_BYTES as MAX_MESSAGE_BYTES
+from gridreflex_msgs.base import WIRE_VERSION as WIRE_VERSION
+from gridreflex_msgs.base import Header as Header
+from gridreflex_msgs.quick import QuickCodec, UnusualTypeError
 
 M = TypeVar("M", bound=Message)
 
-WIRE_VERSION = 1
-MAX_MESSAGE_BYTES = 32 * 2**20
 _FEW_ITEMS = 64
-_MAX_ITEMS = 2**18  # in one list; long numeric data travel as arrays
 
 
 class MalformedMessageError(ValueError):
     """The bytes are not a message of the expected type and version."""
 
 
-class Header(NamedTuple):
-    source: str
-    generation: int  # rises each time that the source is restarted or replaced
-    seq: int  # counts from 1, for each topic and generation
-    origin_ns: int  # UTC at which the measurement behind this message entered the bus
-    sent_ns: int
-
-    @property
-    def instance(self) -> str:
-        return f"{self.source}#{self.generation}"
-
-
-def _to_builtin(value: object) -> object:
-    if isinstance(value, np.ndarray):
-        return pack_array(value)
-    if isinstance(value, np.generic):
-        return value.item()
-    if dataclasses.is_dataclass(value):
-        return vars(value)
-    raise TypeError(f"a {type(value).__name__} cannot be sent")
-
-
 def pack(value: object) -> bytes:
-    packed: bytes = msgpack.packb(value, default=_to_builtin)
+    packed: bytes = msgpack.packb(value, default=to_builtin)
     if len(packed) > MAX_MESSAGE_BYTES:
         raise ValueError(f"a message of {len(packed)} bytes is over the limit, {MAX_MESSAGE_BYTES}")
     return packed
@@ -69,7 +46,7 @@ def unpack(payload: bytes) -> dict[str, Any]:
             scanner = msgpack.Unpacker(max_buffer_size=len(payload) + 1)
             scanner.feed(payload)
             scanner.skip()
-            document = _unpack(payload, _MAX_ITEMS)
+            document = _unpack(payload, MAX_ITEMS)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise MalformedMessageError(f"not msgpack: {error or type(error).__name__}") from None
     if not isinstance(document, dict):
@@ -121,14 +98,18 @@ def open_envelope(payload: bytes) -> tuple[Header, dict[str, Any]]:
     return Header(source, generation, seq, origin_ns, sent_ns), envelope
 
 
-_validator: Callable[[Any], Callable[[Any], Any]] = cache(
-    lambda kind: TypeAdapter(kind).validator.validate_python
-)
+_adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
 
 
-def prepare(kind: type) -> None:
-    """Build the type's validator now, so that its first message does not wait for that."""
-    _validator(kind)
+def _quick_codec(kind: type[M]) -> QuickCodec[M] | None:
+    try:
+        return QuickCodec(kind, _adapter(kind).core_schema)
+    except (UnusualTypeError, PydanticUserError):  # the latter can still be sent, and echoed
+        return None
+
+
+#: Builds a type's validator, and gives its quick codec if it can have one.
+prepare: Callable[[Any], QuickCodec[Any] | None] = cache(_quick_codec)
 
 
 def read_body(envelope: dict[str, Any], kind: type[M]) -> M:
@@ -137,7 +118,7 @@ def read_body(envelope: dict[str, Any], kind: type[M]) -> M:
         raise MalformedMessageError(f"a {envelope.get('type')!r:.40}, not a {kind.__name__}")
     fields = {**envelope["body"], "time_s": envelope["time_s"]}
     try:
-        message: M = _validator(kind)(fields)
+        message: M = _adapter(kind).validator.validate_python(fields)
     except ValidationError as error:
         first = error.errors(include_input=False)[0]
         where = ".".join(map(str, first["loc"]))
@@ -146,5 +127,7 @@ def read_body(envelope: dict[str, Any], kind: type[M]) -> M:
 
 
 def decode(payload: bytes, kind: type[M]) -> tuple[Header, M]:
+    if (quick := prepare(kind)) and (decoded := quick.decode(payload)):
+        return decoded
     header, envelope = open_envelope(payload)
     return header, read_body(envelope, kind)

@@ -6,7 +6,6 @@ import pytest
 import zmq
 
 from gridreflex.runtime.bus import MAX_BACKLOG, Link, Outlet, Peer, Reader
-from gridreflex.runtime.executor import Packet
 from gridreflex.runtime.loop import Loop
 from gridreflex_msgs import Header, codec, encode
 from live import wait_for
@@ -29,15 +28,16 @@ class Bench:
         for _ in range(count):
             self.seqs[topic] = seq = self.seqs[topic] + 1
             message = Count(time_s=0.0, value=seq, padding=padding)
-            self.outlet.send(Packet(topic, seq, encode(message, Header(source, 1, seq, 0, 0))))
+            self.outlet.send(topic, seq, encode(message, Header(source, 1, seq, 0, 0)))
 
     def join(self, name="reader#1", after="", from_first=False):
         got = {topic: [] for topic in TOPICS}
         reader = Reader(
             name,
-            lambda arrival: got[arrival.packet.topic].append(arrival.packet.seq),
+            lambda topic, header, *_: got[topic].append(header.seq),
             lambda topic, cause: self.malformed.append(cause),
             after=after,
+            quick=dict.fromkeys(TOPICS, codec.prepare(Count)),
         )
         self.links.append(link := Link(self.far, self.peer, reader, from_first))
         self.run_until(lambda: link.confirmed)
@@ -128,7 +128,7 @@ def test_malformed_and_forged_messages_are_counted_and_dropped(bench):
 def test_a_reliable_message_that_will_not_open_blocks_nothing(bench):
     got = bench.join()
     bench.seqs["reliable"] = 1
-    bench.outlet.send(Packet("reliable", 1, b"\xc1"))
+    bench.outlet.send("reliable", 1, b"\xc1")
     bench.send("reliable", 2)
     bench.run_until(lambda: 3 in got["reliable"])
     assert (got["reliable"], len(bench.malformed)) == ([2, 3], 1)

@@ -9,18 +9,19 @@ import contextlib
 import secrets
 import time
 from collections import Counter, deque
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Annotated, Any, NamedTuple
 
 import zmq
 from pydantic import BaseModel, Field, ValidationError
 
-from gridreflex.runtime.executor import Packet
+from gridreflex.runtime.executor import Content, Packet
 from gridreflex.runtime.keys import Keyring
-from gridreflex.runtime.loop import Loop, Socket, waiting
+from gridreflex.runtime.loop import SEND_MORE, Loop, Socket, send_frame, waiting
 from gridreflex.runtime.security import as_client, user_of
 from gridreflex_msgs import Delivery, Header, MalformedMessageError, codec
+from gridreflex_msgs.quick import QuickCodec
 
 GATEWAY_PREFIX = "@"  # of sources that reach the bus through a supervisor
 MAX_BACKLOG = 4  # of a latest topic; a reader further behind skips to the newest
@@ -28,6 +29,7 @@ MAX_BACKLOG = 4  # of a latest topic; a reader further behind skips to the newes
 _HIGH_WATER = 128  # messages queued for one reader, at each end
 _LOG_LENGTH = 4096  # messages of a reliable topic that can be resent
 _LOG_BYTES = 32 * 2**20
+_COPY_BYTES = 2**16  # from here on, lending a message to ZeroMQ is cheaper than copying it
 _BATCH = 32
 _RESEND_S = 0.1
 _HELLO_S = 0.5
@@ -43,12 +45,6 @@ class Peer(NamedTuple):
     endpoint: str
     topics: dict[str, str]  # name: delivery
     public_key: str = ""  # of its host, if that is another
-
-
-class Arrival(NamedTuple):
-    packet: Packet
-    header: Header
-    envelope: dict[str, Any]
 
 
 class _Report(BaseModel):
@@ -85,18 +81,14 @@ class Outlet:
         self._readers: dict[tuple[str, str], _Reader] = {}
         loop.watch(self.socket, self._read_reports)
 
-    def send(self, packet: Packet) -> None:
-        topic = packet.topic
-        self.socket.send(topic.encode(), zmq.SNDMORE)
-        if len(packet.payload) < zmq.COPY_THRESHOLD:
-            self.socket.send(packet.payload)
-        else:
-            self.socket.send(packet.payload, copy=False)
+    def send(self, topic: str, seq: int, payload: bytes) -> None:
+        send_frame(self.socket, topic.encode(), SEND_MORE)
+        send_frame(self.socket, payload, 0, len(payload) < _COPY_BYTES)
         if (delivery := self.topics[topic]) == Delivery.LATEST:
             return
         log = self._logs.setdefault(topic, deque())
-        log.append(packet)
-        self._log_bytes[topic] += len(packet.payload)
+        log.append(Packet(topic, seq, payload))
+        self._log_bytes[topic] += len(payload)
         length = 1 if delivery == Delivery.LATCHED else _LOG_LENGTH
         while len(log) > (1 if self._log_bytes[topic] > _LOG_BYTES else length):
             self._log_bytes[topic] -= len(log.popleft().payload)
@@ -176,11 +168,12 @@ class Reader:
     """Who reads, and what is to be done with what arrives."""
 
     name: str
-    deliver: Callable[[Arrival], object]
+    deliver: Callable[[str, Header, Content, bytes], object]  # the first is the topic
     on_malformed: Callable[[str, str], object]
     keyring: Keyring | None = None
     after: str = ""
     skips: bool = True
+    quick: Mapping[str, QuickCodec[Any] | None] = field(default_factory=dict)  # by topic
 
 
 class Link:
@@ -189,7 +182,10 @@ class Link:
         self.peer = peer
         self.confirmed = False
         self.seen: dict[str, int] = {}
-        self._loop, self._reader = loop, reader
+        self._loop, self._reader, self._watched = loop, reader, True
+        self._names = {topic.encode(): topic for topic in peer.topics}
+        source, _, generation = peer.instance.rpartition("#")
+        self._sender = source, int(generation) if generation.isdecimal() else -1
         self._unopened: Counter[str] = Counter()  # since the last message taken
         self._private = f"~{secrets.token_hex(8)}~"
         self._have: dict[str, int | None] = {
@@ -207,7 +203,7 @@ class Link:
         self._socket.connect(self.peer.endpoint)
         for topic in [*self.peer.topics, self._private]:
             self._socket.send(b"\1" + topic.encode())
-        self._loop.watch(self._socket, self.read)
+        self.watch(self._watched)
         self._heard = time.monotonic()
         self._report(hello=True)
 
@@ -234,40 +230,53 @@ class Link:
         elif now - self._greeted > (_HELLO_S if self.confirmed else _RESEND_S):
             self._report(hello=True)
 
+    def watch(self, watched: bool) -> None:
+        """Unless it is watched, messages wait until `read` is called."""
+        self._watched = watched
+        self._loop.watch(self._socket, self.read if watched else None)
+
     def read(self) -> None:
-        messages = self._sort_out(waiting(self._socket))
-        behind = Counter(topic for topic, _ in messages) if len(messages) > MAX_BACKLOG else None
-        left = Counter(behind)
-        numbered = False
-        for topic, payload in messages:
-            latest = topic not in self._have
-            if behind and latest and self._reader.skips and behind[topic] > MAX_BACKLOG:
-                left[topic] -= 1
-                if left[topic]:
-                    continue
+        """Every message passes through here, so the usual one calls as little as it can."""
+        reader, messages, numbered = self._reader, waiting(self._socket), False
+        if len(messages) > MAX_BACKLOG and reader.skips:
+            messages = self._without_backlog(messages)
+        for frames in messages:
+            topic = self._names.get(frames[0]) if len(frames) == 2 else self._unwrap(frames)
+            if topic is None:  # a longer name that a subscription matched, or no data
+                continue
+            payload, quick, latest = frames[-1], reader.quick.get(topic), topic not in self._have
             numbered |= not latest
-            arrival = self._open(topic, payload)
-            if arrival and (latest or self._is_next(arrival.packet)):
-                self.seen[topic] = arrival.packet.seq
-                self._reader.deliver(arrival)
+            opened: tuple[Header, Content] | None = quick.decode(payload) if quick else None
+            if not opened or (opened[0][:2] != self._sender and not self._may_send(opened[0])):
+                opened = self._open(topic, payload)
+            if opened and (latest or self._is_next(topic, opened[0].seq)):
+                self.seen[topic] = opened[0].seq
+                reader.deliver(topic, *opened, payload)
+        if messages:
+            self._heard = time.monotonic()
         if numbered:
             self._report(hello=False)
 
-    def _sort_out(self, messages: list[list[bytes]]) -> list[tuple[str, bytes]]:
-        self._heard = time.monotonic()
-        data = []
-        for frames in messages:
-            topic = frames[0].decode(errors="replace")
-            if topic == self._private and len(frames) == 3:
-                if not frames[1]:
-                    self._on_welcome(frames[2])
-                    continue
-                topic, frames = frames[1].decode(errors="replace"), frames[1:]
-            if len(frames) != 2:
-                self._reader.on_malformed(topic[:80], f"{len(frames)} frames, not 2")
-            elif topic in self.peer.topics:  # else a longer name that a subscription matched
-                data.append((topic, frames[1]))
-        return data
+    def _without_backlog(self, messages: list[list[bytes]]) -> list[list[bytes]]:
+        counts = Counter(frames[0] for frames in messages)
+        newest = {frames[0]: frames for frames in messages}
+        behind = {
+            name
+            for name, topic in self._names.items()
+            if topic not in self._have and counts[name] > MAX_BACKLOG
+        }
+        return [f for f in messages if f[0] not in behind or f is newest[f[0]]]
+
+    def _unwrap(self, frames: list[bytes]) -> str | None:
+        """The topic of a resent message. Anything else that is not two frames ends here."""
+        topic = frames[0].decode(errors="replace")
+        if topic != self._private or len(frames) != 3:
+            self._reader.on_malformed(topic[:80], f"{len(frames)} frames, not 2")
+        elif frames[1]:
+            return self._names.get(frames[1])
+        else:
+            self._on_welcome(frames[2])
+        return None
 
     def _on_welcome(self, payload: bytes) -> None:
         try:
@@ -280,27 +289,30 @@ class Link:
         else:
             self.confirmed = True
 
-    def _open(self, topic: str, payload: bytes) -> Arrival | None:
+    def _may_send(self, header: Header) -> bool:
+        relayed = header.source[:1] == self.peer.instance[:1] == GATEWAY_PREFIX
+        return relayed or header.instance == self.peer.instance
+
+    def _open(self, topic: str, payload: bytes) -> tuple[Header, Content] | None:
         try:
             header, envelope = codec.open_envelope(payload)
-            relayed = header.source[:1] == self.peer.instance[:1] == GATEWAY_PREFIX
-            if header.instance != self.peer.instance and not relayed:
+            if not self._may_send(header):
                 raise MalformedMessageError(f"{self.peer.instance} sent it in another's name")
         except MalformedMessageError as error:
             self._reader.on_malformed(topic, str(error))
             self._unopened[topic] += 1
             return None
-        return Arrival(Packet(topic, header.seq, payload), header, envelope)
+        return header, envelope
 
-    def _is_next(self, packet: Packet) -> bool:
-        have = self._have[packet.topic]
-        if have is None or packet.seq <= have:
+    def _is_next(self, topic: str, seq: int) -> bool:
+        have = self._have[topic]
+        if have is None or seq <= have:
             return False
         # Resending cannot mend a message that will not open, so that one may be stepped over.
-        gap = packet.seq - have - 1 > self._unopened[packet.topic]
-        if gap and self.peer.topics[packet.topic] == Delivery.RELIABLE:
+        gap = seq - have - 1 > self._unopened[topic]
+        if gap and self.peer.topics[topic] == Delivery.RELIABLE:
             return False  # one before it was lost, and the outlet will resend from there
-        self._have[packet.topic], self._unopened[packet.topic] = packet.seq, 0
+        self._have[topic], self._unopened[topic] = seq, 0
         return True
 
 

@@ -12,9 +12,12 @@ from gridreflex.runtime.launch import NODE_KEYS, Launch, NodeSpec
 from gridreflex.runtime.registry import node_class
 from gridreflex.runtime.timers import Callback, Timers
 from gridreflex_msgs import Delivery, Header, MalformedMessageError, Message, Topic, codec, topics
+from gridreflex_msgs.quick import QuickCodec
 
 M = TypeVar("M", bound=Message)
 T = TypeVar("T")
+#: A message, or an opened envelope whose body is yet to be checked.
+Content = Message | dict[str, Any]
 
 
 class Packet(NamedTuple):
@@ -39,8 +42,8 @@ class Environment:
     def clock_ns(self) -> int:
         return self.time_ns
 
-    def send(self, packet: Packet) -> None:
-        self.sent.append(packet)
+    def send(self, topic: str, seq: int, payload: bytes) -> None:
+        self.sent.append(Packet(topic, seq, payload))
 
     def run_background(self, work: Callable[[], T], done: Callable[[T], object]) -> None:
         done(work())
@@ -66,11 +69,12 @@ class Executor:
         self.launch, self.spec, self.environment = launch, spec, environment
         self.generation, self.replaces = generation, replaces
         self.on_probation = bool(replaces)  # until the supervisor has seen it run well
-        self.instance = f"{spec.name}#{generation}"
+        self._name, self.instance = spec.name, f"{spec.name}#{generation}"
         self.timers = Timers()
         self.inputs: dict[str, Input[Any]] = {}  # by the topic's name on the bus
         self.outputs: dict[str, Topic[Any]] = {}
         self.published: dict[str, int] = {}
+        self.quick: dict[str, QuickCodec[Any] | None] = {}  # of the inputs, once it is open
         self.malformed = 0
         self.handling: Header | None = None
         self.measured_s: float | None = None  # the newest measurement time that has passed by
@@ -98,8 +102,9 @@ class Executor:
             raise InputError(f"{where}: the node has no such topic; {suggest(name, sorted(used))}")
 
     def open(self) -> None:
-        for item in self.inputs.values():
-            codec.prepare(item.topic.message)
+        self.quick = {name: codec.prepare(item.topic.message) for name, item in self.inputs.items()}
+        for topic in self.outputs.values():
+            codec.prepare(topic.message)
         self._place_errors(self.node.open)
 
     def _place_errors(self, call: Callback) -> None:
@@ -111,23 +116,23 @@ class Executor:
                 raise
             raise InputError(f"{self.launch.where(f'nodes.{self.spec.name}')}: {error}") from error
 
-    @property
-    def now_s(self) -> float:
+    def _now_s(self) -> float:
         return (self.environment.clock_ns() if self._tick_ns is None else self._tick_ns) / 1e9
 
-    def _bus_name(self, topic: Topic[Any]) -> str:
-        return self.spec.remap.get(topic.name, topic.name)
+    @property
+    def now_s(self) -> float:
+        return self._now_s()
 
     def _declare(self, topic: Topic[Any]) -> str:
         if self._wired:
             raise RuntimeError(f"{topic.name}: publishers and subscriptions belong in `start`")
-        return self._bus_name(topic)
+        return self.spec.remap.get(topic.name, topic.name)
 
-    def advertise(self, topic: Topic[M]) -> Topic[M]:
+    def advertise(self, topic: Topic[M]) -> str:
         name = self._declare(topic)
         self.outputs[name] = topic
         self.published.setdefault(name, 0)
-        return topic
+        return name
 
     def subscribe(
         self,
@@ -143,39 +148,42 @@ class Executor:
             )
         if name not in self.inputs:
             rate = self.launch.run.frames_per_s if topic.per_frame else None
-            self.inputs[name] = Input(topic, lambda: self.now_s, stale_after_s, rate, optional)
+            self.inputs[name] = Input(topic, self._now_s, stale_after_s, rate, optional)
         item = self.inputs[name]
         item.optional &= optional
         if callback:
             item._callbacks.append(callback)
         return item
 
-    def publish(self, topic: Topic[M], message: M) -> None:
+    def publish(self, name: str, topic: Topic[M], message: M) -> None:
         if type(message) is not topic.message:
             raise TypeError(f"{topic.name} carries {topic.message.__name__}, not {type(message)}")
-        name, sent_ns = self._bus_name(topic), time.time_ns()
-        seq = self.published[name] + 1
-        header = Header(self.spec.name, self.generation, seq, self._origin_ns or sent_ns, sent_ns)
-        payload = codec.encode(message, header)
+        seq, sent_ns = self.published[name] + 1, time.time_ns()
+        header = self._name, self.generation, seq, self._origin_ns or sent_ns, sent_ns
+        quick = codec.prepare(topic.message)
+        payload = (quick and quick.encode(message, header)) or codec.encode(
+            message, Header(*header)
+        )
         self.published[name] = seq
         if topic.per_frame:
             self.measured_s = message.time_s
-        self.environment.send(Packet(name, seq, payload))
+        self.environment.send(name, seq, payload)
 
     def receive(self, topic: str, payload: bytes) -> None:
         try:
-            header, envelope = codec.open_envelope(payload)
+            header, message = codec.decode(payload, self.inputs[topic].topic.message)
         except MalformedMessageError as error:
             self.count_malformed(topic, str(error))
         else:
-            self.deliver(topic, header, envelope)
+            self.deliver(topic, header, message)
 
-    def deliver(self, topic: str, header: Header, envelope: dict[str, Any]) -> None:
+    def deliver(self, topic: str, header: Header, message: Content) -> None:
         item = self.inputs[topic]
-        try:
-            message = codec.read_body(envelope, item.topic.message)
-        except MalformedMessageError as error:
-            return self.count_malformed(topic, str(error))
+        if isinstance(message, dict):
+            try:
+                message = codec.read_body(message, item.topic.message)
+            except MalformedMessageError as error:
+                return self.count_malformed(topic, str(error))
         if cause := self.node.accepts(message):
             return self.count_malformed(topic, cause)
         if item.topic.per_frame:

@@ -176,6 +176,7 @@ class Gateway:
         if caller not in self._taps and len(self._taps) >= _MAX_TAPS:
             raise InputError(f"{_MAX_TAPS} clients are listening already, which is the limit")
         before, _ = self._taps.get(caller, (frozenset(), 0.0))
+        supervisor.bystander.attend(_TAP_LIFE_S)
         self._taps[caller] = names, time.monotonic() + _TAP_LIFE_S
         for name in (names - before) & self._latched.keys():
             caller.send(name.encode(), self._latched[name].payload)
@@ -211,7 +212,7 @@ class Gateway:
         if self._supervisor.lockstep:
             self._supervisor.lockstep.post(packet)
         else:
-            self._outlet.send(packet)
+            self._outlet.send(*packet)
         self._supervisor.observe(packet)
 
     @property

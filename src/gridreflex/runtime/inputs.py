@@ -34,8 +34,9 @@ class Input(Generic[M]):
         self._stale_after_s = stale_after_s
         self._expected_per_s = expected_per_s
         self._arrivals_s: deque[float] = deque(maxlen=_RATE_WINDOW)
-        self._source = ""
-        self._seqs: dict[str, int] = {}
+        self._counts_gaps, self._redundant = topic.delivery != "latched", topic.redundant
+        self._source = "", 0  # an instance: its name and generation
+        self._seqs: dict[tuple[str, int], int] = {}
 
     @property
     def age_s(self) -> float:
@@ -71,11 +72,11 @@ class Input(Generic[M]):
         return self.alive and self.valid
 
     def _deliver(self, header: Header, message: M) -> None:
-        instance = header.instance
-        if self.topic.delivery != "latched":
-            self.skipped += max(0, header.seq - self._seqs.get(instance, header.seq) - 1)
-        self._seqs[instance] = header.seq
-        if self.topic.redundant and not self._is_first_valid_copy(instance, message):
+        instance, seq = header[:2], header[2]
+        if (missed := seq - self._seqs.get(instance, seq) - 1) > 0 and self._counts_gaps:
+            self.skipped += missed
+        self._seqs[instance] = seq
+        if self._redundant and not self._is_first_valid_copy(instance, message):
             return
         self.latest, self._source = message, instance
         self.received += 1
@@ -83,7 +84,7 @@ class Input(Generic[M]):
         for callback in self._callbacks:
             callback(message)
 
-    def _is_first_valid_copy(self, instance: str, message: M) -> bool:
+    def _is_first_valid_copy(self, instance: tuple[str, int], message: M) -> bool:
         if self.latest is None or not self.alive:
             return True  # also lets a stream start again from an earlier time
         if instance == self._source:
@@ -95,7 +96,7 @@ class Input(Generic[M]):
         )
 
     def _forget(self, instance: str) -> None:
-        self._seqs.pop(instance, None)
+        self._seqs = {k: seq for k, seq in self._seqs.items() if f"{k[0]}#{k[1]}" != instance}
 
     def _health(self) -> dict[str, Any]:
         names = "alive", "on_rate", "valid", "optional", "rate_per_s", "received", "skipped"

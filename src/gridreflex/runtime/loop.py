@@ -18,7 +18,9 @@ Task = Generator[None, None, Any]
 
 # Plain integers and the bare method: pyzmq's enums and wrappers cost a tenth of a hop.
 _EVENTS, _RCVMORE, _POLLIN = int(zmq.EVENTS), int(zmq.RCVMORE), int(zmq.POLLIN)
+SEND_MORE = int(zmq.SNDMORE)
 _option: Callable[[Socket, int], Any] = zmq.backend.Socket.get
+send_frame: Callable[..., object] = zmq.backend.Socket.send  # socket, bytes, flags, copy
 
 
 class Loop:

@@ -3,7 +3,7 @@
 import logging
 import zlib
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
@@ -83,7 +83,7 @@ class BaseNode:
         return {}
 
     def publisher(self, topic: Topic[M]) -> Publisher[M]:
-        return Publisher(self._executor.advertise(topic), self._executor.publish)
+        return Publisher(topic, partial(self._executor.publish, self._executor.advertise(topic)))
 
     def subscribe(
         self,

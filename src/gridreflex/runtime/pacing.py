@@ -52,6 +52,7 @@ def settle(supervisor: "Supervisor", timeout_s: float) -> Task:
     """Wait until every frame so far has passed through all the nodes of this host."""
     published = {supervisor.gateway.peer.instance: supervisor.gateway.streams}
     deadline = time.monotonic() + timeout_s
+    supervisor.bystander.attend(timeout_s)
     for _ in range(_MAX_DEPTH):
         number, asked = next(_barrier_ids), [c for c in supervisor.listed if c.running]
         for child in asked:
@@ -66,4 +67,5 @@ def settle(supervisor: "Supervisor", timeout_s: float) -> Task:
         if published | answers == published:
             break
         published = published | answers
-    yield from until(lambda: supervisor.links.caught_up(published), deadline - time.monotonic())
+    links = supervisor.bystander.links
+    yield from until(lambda: links.caught_up(published), deadline - time.monotonic())

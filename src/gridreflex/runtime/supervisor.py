@@ -13,7 +13,8 @@ from typing import Any, Protocol
 import zmq
 
 from gridreflex.errors import InputError, NoSolutionError
-from gridreflex.runtime.bus import Links, Peer, Reader
+from gridreflex.runtime.bus import Peer
+from gridreflex.runtime.bystander import Bystander
 from gridreflex.runtime.child import Child
 from gridreflex.runtime.executor import Packet
 from gridreflex.runtime.gateway import Gateway
@@ -98,14 +99,7 @@ class Supervisor:
             self.loop.watch(self._socket, self._hear_children)
             self.gateway = Gateway(self)
             self.hosts = Hosts(self)
-            reader = Reader(
-                "supervisor",
-                lambda arrival: self.observe(arrival.packet),
-                lambda *_: None,
-                self.assignment.keyring,
-                skips=False,
-            )
-            self.links = Links(self.loop, reader, None)
+            self.bystander = Bystander(self.loop, self.assignment.keyring, self.observe)
             path = self.assignment.out_dir / "run.mcap"
             self.recorder = Recorder(path, self.launch, lossless=bool(self.lockstep))
             stack.callback(self.recorder.close)
@@ -126,7 +120,8 @@ class Supervisor:
             for task in list(self._tasks):
                 if next(task, task) is task:
                     self._tasks.remove(task)
-            self.loop.turn(_TICK_S)
+            self.loop.turn(self._ticked + _TICK_S - time.monotonic())
+            self.bystander.pass_on()
             if (now := time.monotonic()) - self._ticked >= _TICK_S:
                 self._tick(now)
 
@@ -141,7 +136,7 @@ class Supervisor:
             elif self._is_hung(child, now):
                 child.failure = f"it did not answer for {now - child.heard:.0f} s"
                 self.discard(child)
-        self.links.tick()
+        self.bystander.tick()
         self.gateway.tick()
         self.hosts.tick()
         if self.recorder.failure:
@@ -218,7 +213,7 @@ class Supervisor:
             name for peer in peers for name, how in peer.topics.items() if how == Delivery.LATCHED
         }
         if not self.lockstep:
-            self.links.update(peers)
+            self.bystander.update(peers)
             for child in self.listed:
                 child.send("peers", peers=[*peers, self.gateway.peer])
             self.hosts.announce()
@@ -354,7 +349,8 @@ class Supervisor:
         if not self.lockstep:
             timeout_s = _LINK_TIMEOUT_S if len(self.launch.hosts) > 1 else math.inf
             yield from wait_for(
-                lambda: self.links.confirmed() and all(c.linked for c in children), timeout_s
+                lambda: self.bystander.links.confirmed() and all(c.linked for c in children),
+                timeout_s,
             )
         if self.ended:
             return

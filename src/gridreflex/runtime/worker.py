@@ -16,14 +16,14 @@ from typing import Any, TypeVar
 import zmq
 
 from gridreflex.errors import InputError
-from gridreflex.runtime.bus import Arrival, Links, Outlet, Peer, Reader
-from gridreflex.runtime.executor import Environment, Executor, Packet
+from gridreflex.runtime.bus import Links, Outlet, Peer, Reader
+from gridreflex.runtime.executor import Content, Environment, Executor
 from gridreflex.runtime.lockstep import Turn, take_turn
 from gridreflex.runtime.loop import Loop, waiting
 from gridreflex.runtime.orders import Orders
 from gridreflex.runtime.security import Doorkeeper
 from gridreflex.runtime.timers import Callback, to_ns
-from gridreflex_msgs import Delivery, codec
+from gridreflex_msgs import Delivery, Header, codec
 
 T = TypeVar("T")
 
@@ -50,11 +50,11 @@ class RealTime(Environment):
             return 0
         return max(0, int((time.monotonic_ns() - self.zero_ns) * self.speed))
 
-    def send(self, packet: Packet) -> None:
+    def send(self, topic: str, seq: int, payload: bytes) -> None:
         if self.outlet:
-            self.outlet.send(packet)
+            self.outlet.send(topic, seq, payload)
         else:
-            self.sent.append(packet)  # from `start` or `open`; sent when the run begins
+            super().send(topic, seq, payload)  # from `start` or `open`; sent when the run begins
 
     def run_background(self, work: Callable[[], T], done: Callable[[T], object]) -> None:
         def finish(result: T) -> None:
@@ -97,7 +97,7 @@ class Worker:
         out_dir, speed = Path(orders.out_dir), orders.speed
         self._real_time = RealTime(self._loop, out_dir, speed) if speed else None
         self._environment = self._real_time or Environment(out_dir)
-        self._early: deque[Arrival] = deque(maxlen=4096)
+        self._early: deque[tuple[str, Header, Content]] = deque(maxlen=4096)
         self._barriers: list[dict[str, Any]] = []
         self._running = self._halted = self._stopping = self._linking = False
         self._ticked = self._reported = 0.0
@@ -131,7 +131,12 @@ class Worker:
                 self._outlet.socket, orders.host.address, orders.host.node_ports
             )
         reader = Reader(
-            orders.instance, self._deliver, executor.count_malformed, orders.keyring, orders.after
+            orders.instance,
+            self._deliver,
+            executor.count_malformed,
+            orders.keyring,
+            orders.after,
+            quick=executor.quick,
         )
         self._links = Links(self._loop, reader, frozenset(executor.inputs))
         self.tell(
@@ -142,15 +147,13 @@ class Worker:
             health=executor.health(),
         )
 
-    def _deliver(self, arrival: Arrival) -> None:
+    def _deliver(self, topic: str, header: Header, content: Content, _: bytes) -> None:
         if self._running:
-            self._executor.deliver(arrival.packet.topic, arrival.header, arrival.envelope)
+            self._executor.deliver(topic, header, content)
             return
-        topic = arrival.packet.topic
         if self._executor.inputs[topic].topic.delivery == Delivery.LATEST:
-            for old in [old for old in self._early if old.packet.topic == topic]:
-                self._early.remove(old)
-        self._early.append(arrival)
+            self._early = deque((old for old in self._early if old[0] != topic), self._early.maxlen)
+        self._early.append((topic, header, content))
 
     def _obey(self) -> None:
         for (payload,) in waiting(self._supervisor):
@@ -180,9 +183,9 @@ class Worker:
         self._real_time.zero_ns, self._real_time.outlet = zero_ns, self._outlet
         self._running = True
         while self._real_time.sent:
-            self._outlet.send(self._real_time.sent.pop(0))
+            self._outlet.send(*self._real_time.sent.pop(0))
         while self._early:
-            self._deliver(self._early.popleft())
+            self._executor.deliver(*self._early.popleft())
 
     def _next_timer_ns(self) -> int | None:
         due_ns, duration_s = self._executor.timers.next_due_ns, self._orders.launch.run.duration_s
