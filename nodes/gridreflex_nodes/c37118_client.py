@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field
 
 from gridreflex.errors import InputError
 from gridreflex.estimation.alignment import Concentrator
+from gridreflex.estimation.plausibility import Plausibility
 from gridreflex.estimation.samples import Layout
 from gridreflex.formats.c37118.data import DataFrames, warm_up
 from gridreflex.formats.channel_map import load_channel_map
@@ -68,6 +69,9 @@ class C37118Client(Node):
         self._concentrator: Concentrator | None = None
         self._layouts: dict[str, tuple[Layout, bool]] = {}  # the latest, and whether it maps
         self._poll_is_due = False
+        self._plausibility = Plausibility(self.network)
+        self._last: PhasorFrame | None = None
+        self._doubts: dict[str, str] = {}
         self._frames = self.publisher(topics.FRAMES)
         self.call_later(0, self._begin)
         self.timer(self.real_s(_TICK_S), self._tick)
@@ -112,6 +116,7 @@ class C37118Client(Node):
     def _publish(self, frames: list[PhasorFrame], concentrator: Concentrator) -> None:
         for frame in frames:
             self._frames.publish(frame)
+            self._last = frame
 
         def poll() -> None:
             self._poll_is_due = False
@@ -150,6 +155,14 @@ class C37118Client(Node):
             self.alarm("channel_missing", text)
         else:
             self.clear_alarm("channel_missing")
+        before, self._doubts = (
+            self._doubts,
+            self._plausibility.doubts(self._last) if self._last else {},
+        )
+        for kind in before.keys() - self._doubts.keys():
+            self.clear_alarm(kind)
+        for kind, text in self._doubts.items():
+            self.alarm(kind, text)
 
     def status(self) -> dict[str, Any]:
         counts = self._concentrator.counts if self._concentrator else {}

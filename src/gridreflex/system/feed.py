@@ -7,17 +7,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from gridreflex.errors import InputError
 from gridreflex.estimation.alignment import Concentrator
 from gridreflex.estimation.mapping import ChannelMap, nearest
+from gridreflex.estimation.plausibility import Plausibility
 from gridreflex.estimation.samples import Layout, Sample
 from gridreflex.formats.measurements import read_measurements
 from gridreflex.formats.measurements.ahead import look_ahead
 from gridreflex.formats.measurements.sources import is_recording
 from gridreflex.formats.text import name_of
-from gridreflex.grid import Element, ElementKind, Network
+from gridreflex.grid import Network
 from gridreflex.runtime.recording import read_recording
 from gridreflex.system.node import misfit
 from gridreflex_msgs import MalformedMessageError, PhasorFrame, Ratings, Topic, decode, topics
@@ -28,7 +27,6 @@ WAIT_S = 0.5  # of measurement time, for a source that lags in a capture
 _MAX_GAP_S = 10.0  # a longer gap in a recording is cut to this
 _LOOK_AHEAD = 256  # samples, in which to meet the sources of a capture
 _PATIENCE = 2000  # samples, after which a file that has given no frame is refused
-_PLAUSIBLE_PU = 0.7, 1.3
 _RECORDED: dict[str, Topic[Any]] = {t.name: t for t in (topics.FRAMES, topics.RATINGS)}
 
 Measured = PhasorFrame | Ratings
@@ -139,14 +137,8 @@ def warn_of_doubts(frame: PhasorFrame, channel_map: ChannelMap, name: str) -> No
             "%s: %s has no channel %r so far (such rows: %d)",
             *(rows[0].where, name, rows[0].channel, len(rows)),
         )
-    vm_pu = np.abs(frame.voltage_pu)
-    odd = np.flatnonzero((vm_pu > 0) & ((vm_pu < _PLAUSIBLE_PU[0]) | (vm_pu > _PLAUSIBLE_PU[1])))
-    if len(odd):
-        bus = channel_map.network.name_of(Element(ElementKind.BUS, int(odd[0])))
-        log.warning(
-            "%s: %s starts at %.3g pu; check its unit, phases and base_kv (such buses: %d)",
-            *(name, bus, vm_pu[odd[0]], len(odd)),
-        )
+    for doubt in Plausibility(channel_map.network).doubts(frame).values():
+        log.warning("%s: %s", name, doubt)
 
 
 def _recorded(path: Path, network: Network) -> Iterator[Measured]:
