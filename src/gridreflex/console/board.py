@@ -145,6 +145,7 @@ class Board:
             "fresh": fresh,
             "time": story.clock(state.time_s) if state else None,
             "violations": len(findings.violations) if findings else None,
+            "unobservable": int(np.isnan(state.voltage_pu).sum()) if state else 0,
             "readings": {name: column[-1] for name, column in trends.items() if len(column)},
             "sources": {
                 **self.diagram_values(),

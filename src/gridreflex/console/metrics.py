@@ -24,6 +24,7 @@ def prometheus_text(snapshot: dict[str, Any]) -> str:
     add("alarms", sum(item["kind"] == "alarm" for item in snapshot["troubles"]))
     if snapshot["fresh"]:
         add("violations", snapshot["violations"])
+        add("unobservable_buses", snapshot["unobservable"])
         for name, value in snapshot["readings"].items():
             add("measurement_time_seconds" if name == "time_s" else name, value)
     for node in snapshot["nodes"]:

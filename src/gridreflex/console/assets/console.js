@@ -38,6 +38,7 @@ function showVerdict() {
   else if (count === null) [text, tone] = ["no detector", ""];
   else if (count) [text, tone] = [`${count} violation${count > 1 ? "s" : ""}`, "violations"];
   else if (alarms) [text, tone] = [`${alarms} alarm${alarms > 1 ? "s" : ""}`, ""];
+  else if (shown.unobservable) [text, tone] = ["within limits where observed", ""];
   document.body.classList.toggle("stale", stale);
   Object.assign(byId("verdict"), { textContent: text, className: `badge ${tone}` });
 }
@@ -73,6 +74,7 @@ function show(snapshot) {
     ([key, label, digits, unit]) =>
       make("span", [`${label} `, make("b", snapshot.readings[key].toFixed(digits) + unit)]),
   );
+  if (snapshot.unobservable) readings.push(make("span", ["unobservable buses ", make("b", `${snapshot.unobservable}`)]));
   byId("readings").replaceChildren(make("span", make("b", snapshot.time ?? "")), ...readings);
   const troubles = snapshot.troubles.map((item) => make("li", item.text, item.kind));
   byId("troubles").replaceChildren(...(troubles.length ? troubles : [make("li", "none")]));
