@@ -30,7 +30,11 @@ def node_class(name: str, folders: Iterable[str] = ()) -> type[BaseNode]:
         found = getattr(importlib.import_module(module), attribute)
     except Exception as error:  # a user's module may raise anything
         missing = isinstance(error, ModuleNotFoundError) and error.name == module
-        mend = "; install it, or put it beside the launch file" if missing else ""
+        mend = (
+            "; install it, or put it beside the launch file or in the working folder"
+            if missing
+            else ""
+        )
         raise InputError(f"cannot load {name!r}: {type(error).__name__}: {error}{mend}") from error
     if not (isinstance(found, type) and issubclass(found, BaseNode)):
         raise InputError(f"{name!r} is not a subclass of gridreflex.Node")

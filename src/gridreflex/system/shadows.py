@@ -8,6 +8,7 @@ import numpy as np
 
 from gridreflex.grid import Network
 from gridreflex.runtime.recording import read_recording
+from gridreflex.system import story
 from gridreflex.system.grid import network_of
 from gridreflex.system.results import open_run
 from gridreflex_msgs import Command, GridState, MalformedMessageError, decode, topics
@@ -47,7 +48,7 @@ def compare_shadows(folder: Path) -> list[Step]:
                 shed_mw = {a.element: a.value for a in actions if a.quantity == "shed_mw"}
             elif state and message.group != "damping":
                 moves = _moves(message, state, shed_mw, network)
-                (active if message.epoch else shadows).append((header.source, message, moves))
+                (active if message.epoch else shadows).append((header.instance, message, moves))
     return [_step(*proposal, active) for proposal in shadows]
 
 
@@ -79,15 +80,15 @@ def _step(
     near = [
         entry
         for entry in active
-        if entry[1].group == proposal.group and distance_s(entry) < reach_s
+        if entry[0] != shadow and entry[1].group == proposal.group and distance_s(entry) < reach_s
     ]
     name, _, made = min(near, key=distance_s) if near else (None, None, {})
     apart = {key: abs(proposed.get(key, 0.0) - made.get(key, 0.0)) for key in proposed | made}
     power = {key: value for key, value in apart.items() if key[1].endswith("_mw")}
     return Step(
         at_s=proposal.time_s,
-        active=name,
-        shadow=shadow,
+        active=name and story.name_of(name),
+        shadow=story.name_of(shadow),
         active_mw=sum(abs(made.get(key, 0.0)) for key in power),
         shadow_mw=sum(abs(proposed.get(key, 0.0)) for key in power),
         apart_mw=sum(power.values()),
