@@ -4,9 +4,17 @@ import argparse
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+import psutil
+
 HERE = Path(__file__).parent
+
+
+def stolen_s():
+    """Time for which a virtual machine was ready to run, and its host ran something else."""
+    return getattr(psutil.cpu_times(), "steal", 0.0)
 
 
 def main():
@@ -23,8 +31,15 @@ def main():
     for name in options.names or [name for name in scripts if name != "soak"]:
         print(f"\n=== {name}\n", flush=True)
         command = [sys.executable, scripts[name], *["--quick"] * options.quick]
+        began_s, before_s = time.monotonic(), stolen_s()
         if subprocess.run(command, env=environment).returncode:
             failed.append(name)
+        took_s = time.monotonic() - began_s
+        stolen_pct = 100 * (stolen_s() - before_s) / took_s
+        print(
+            f"It took {took_s:.0f} s, and the host kept back {stolen_pct:.0f}% of a core.",
+            flush=True,
+        )
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
 
 
