@@ -13,7 +13,7 @@ class Trigger:
     def __init__(self, case: Network, plans: Plans, before: GridState, confirm_frames: int) -> None:
         self._case, self._plans, self._before = case, plans, before
         self._confirm_frames = confirm_frames
-        self._unchanged = _breakers(before)
+        self._breakers = _breakers(before)
         self._suspected: Plan | None = None
         self._frames = 0
         #: Triggers that are out together with something else, which no scheme was verified for.
@@ -26,8 +26,10 @@ class Trigger:
 
     def confirmed(self, state: GridState) -> Plan | None:
         """Give it each valid estimate once. One that shows anything else starts the count anew."""
-        self.held = []
-        plan = None if _breakers(state) == self._unchanged else self._explanation(state)
+        plan = self._suspected
+        if (breakers := _breakers(state)) != self._breakers:  # the confirming frame skips this
+            self._breakers, self.held = breakers, []
+            plan = self._explanation(state)
         self._frames = self._frames + 1 if plan is self._suspected else 1
         self._suspected = plan
         return plan if self._frames >= self._confirm_frames else None
