@@ -4,6 +4,7 @@ The browser runs on the same cores, at a low priority, and draws without a graph
 """
 
 import argparse
+import contextlib
 import os
 import tempfile
 from pathlib import Path
@@ -54,8 +55,9 @@ def main():
         rows = {"no console": measure(Path(folder, "closed"), span_s)}
         with Browser(Path(folder, "profile")) as browser:
             for process in psutil.Process(browser.service.process.pid).children(recursive=True):
-                for thread in process.threads():
-                    os.setpriority(os.PRIO_PROCESS, thread.id, 10)
+                with contextlib.suppress(psutil.NoSuchProcess, ProcessLookupError):
+                    for thread in process.threads():
+                        os.setpriority(os.PRIO_PROCESS, thread.id, 10)
             rows["console open"] = measure(Path(folder, "open"), span_s, browser)
     floor_ms = rows["no console"][0]
     print_table(

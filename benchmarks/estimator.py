@@ -117,6 +117,7 @@ def benchmark(case: str) -> None:
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     solve, factorise = bare_solver(network)
     stacked = [np.concatenate([f.voltage_pu, f.from_current_pu, f.to_current_pu]) for f in healthy]
+    network.find(network.name_of(Element(ElementKind.BRANCH, 0)))  # as a node does at its start
     spent = {
         "bare solve and residual": times_ms(solve, stacked),
         "healthy frame": times_ms(estimator.update, healthy),
