@@ -97,6 +97,7 @@ async function poll() {
   setTimeout(poll, POLL_MS);
   if (snapshot && snapshot.serial !== shown?.serial) {
     [shown, changedAt] = [snapshot, performance.now()];
+    showVerdict();
     show(snapshot);
   }
 }
