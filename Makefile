@@ -9,7 +9,10 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/gridreflex launch ieee118-overload --speed 4 $(ARGS)
 
+# The kernels are compiled first, or each of the first tests' processes would do it.
 test: lint
+	$(BIN)/python -c 'import gridreflex.estimation.estimator' & \
+	$(BIN)/python -c 'import gridreflex.control.online_lp.redispatcher'; wait
 	$(BIN)/pytest -q -n 3 --dist worksteal $(ARGS)
 
 test-slow: $(VENV)/.installed-test

@@ -21,13 +21,13 @@ def launch_from(folder, environment=None):
 
 
 def test_a_wheel_holds_all_that_a_launch_needs(tmp_path):
-    """The dependencies are this environment's; the slow test below installs its own."""
+    """The slow test below also installs the dependencies, and compiles the kernels anew."""
     build = [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT]
     subprocess.run(build, check=True, capture_output=True)  # the wheel is built from the sdist
     (wheel,), site = tmp_path.glob("*.whl"), tmp_path / "site"
     install = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", site]
     subprocess.run([*install, wheel], check=True, capture_output=True)
-    environment = os.environ | {"PYTHONPATH": str(site)}
+    environment = os.environ | {"PYTHONPATH": str(site), "NUMBA_DISABLE_JIT": "1"}
     where = "from gridreflex.system.launch_file import bundled_folder as f; print(f())"
     folder = subprocess.check_output([sys.executable, "-c", where], env=environment, text=True)
     assert Path(folder.strip()) == site / "gridreflex" / "launch"
