@@ -155,14 +155,12 @@ class C37118Client(Node):
             self.alarm("channel_missing", text)
         else:
             self.clear_alarm("channel_missing")
-        before, self._doubts = (
-            self._doubts,
-            self._plausibility.doubts(self._last) if self._last else {},
-        )
-        for kind in before.keys() - self._doubts.keys():
+        doubts = self._plausibility.doubts(self._last) if self._last else {}
+        for kind in self._doubts.keys() - doubts.keys():
             self.clear_alarm(kind)
-        for kind, text in self._doubts.items():
+        for kind, text in doubts.items():
             self.alarm(kind, text)
+        self._doubts = doubts
 
     def status(self) -> dict[str, Any]:
         counts = self._concentrator.counts if self._concentrator else {}

@@ -5,6 +5,7 @@ import json
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ _MAX_SAMPLES = 3000
 _MAX_VALUES = 20_000_000  # of one quantity
 _MAX_ENTRIES = 5000
 _MEASUREMENTS = {name for name, topic in topics.BY_NAME.items() if topic.per_frame}
+_likeness = attrgetter("group", "sender", "status", "reason")
 STAGES = {
     topics.STATE.name: "estimate",
     topics.FINDINGS.name: "findings",
@@ -88,7 +90,7 @@ class History:
         self.series: dict[str, Series] = defaultdict(Series)
         self.story: list[tuple[float, str, str]] = []
         self.acks: list[Listed] = []
-        self._stream: tuple[tuple[str, str, str], Listed] | None = None
+        self._stream: Listed | None = None
         self.latencies = {stage: Latencies() for stage in STAGES.values()}
         self.from_truth = False
         #: The diagram's values at the worst instant, and how bad that was.
@@ -135,14 +137,14 @@ class History:
 
     def _list(self, ack: Ack) -> None:
         """Damping signals come with every frame, so a stream of them is listed as its first."""
-        key = ack.sender, ack.status, ack.reason
-        if ack.group == "damping" and self._stream and self._stream[0] == key:
-            self._stream[1].count += 1
-            self._stream[1].until_s = ack.time_s
+        stream = self._stream
+        if stream and _likeness(ack) == _likeness(stream.ack):
+            stream.count += 1
+            stream.until_s = ack.time_s
         elif len(self.acks) < _MAX_ENTRIES:
             self.acks.append(listed := Listed(ack, ack.time_s))
             if ack.group == "damping":
-                self._stream = key, listed
+                self._stream = listed
 
     def _keep_if_worst(self, state: GridState | PlantState, values: dict[str, Floats]) -> None:
         """Ten percent of overload counts as much as 0.01 pu outside the band."""

@@ -151,7 +151,7 @@ def _samples(run: History, quantity: Quantity) -> tuple[Floats, Floats] | None:
     series = run.series[quantity.key]
     values = np.array(series.rows)
     spread = extreme(values.T, "max") - extreme(values.T, "min")
-    if np.isnan(spread).all() or not (spread >= quantity.least_change).any():
+    if not (spread >= quantity.least_change).any():
         return None
     return np.array(series.times_s) - _zero_s(run), values
 

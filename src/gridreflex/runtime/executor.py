@@ -69,7 +69,7 @@ class Executor:
         self.launch, self.spec, self.environment = launch, spec, environment
         self.generation, self.replaces = generation, replaces
         self.on_probation = bool(replaces)  # until the supervisor has seen it run well
-        self._name, self.instance = spec.name, f"{spec.name}#{generation}"
+        self.instance = f"{spec.name}#{generation}"
         self.timers = Timers()
         self.inputs: dict[str, Input[Any]] = {}  # by the topic's name on the bus
         self.outputs: dict[str, Topic[Any]] = {}
@@ -159,7 +159,7 @@ class Executor:
         if type(message) is not topic.message:
             raise TypeError(f"{topic.name} carries {topic.message.__name__}, not {type(message)}")
         seq, sent_ns = self.published[name] + 1, time.time_ns()
-        header = self._name, self.generation, seq, self._origin_ns or sent_ns, sent_ns
+        header = self.spec.name, self.generation, seq, self._origin_ns or sent_ns, sent_ns
         quick = codec.prepare(topic.message)
         payload = (quick and quick.encode(message, header)) or codec.encode(
             message, Header(*header)

@@ -34,7 +34,6 @@ class Input(Generic[M]):
         self._stale_after_s = stale_after_s
         self._expected_per_s = expected_per_s
         self._arrivals_s: deque[float] = deque(maxlen=_RATE_WINDOW)
-        self._counts_gaps, self._redundant = topic.delivery != "latched", topic.redundant
         self._source = "", 0  # an instance: its name and generation
         self._seqs: dict[tuple[str, int], int] = {}
 
@@ -73,10 +72,11 @@ class Input(Generic[M]):
 
     def _deliver(self, header: Header, message: M) -> None:
         instance, seq = header[:2], header[2]
-        if (missed := seq - self._seqs.get(instance, seq) - 1) > 0 and self._counts_gaps:
+        missed = seq - self._seqs.get(instance, seq) - 1
+        if missed > 0 and self.topic.delivery != "latched":
             self.skipped += missed
         self._seqs[instance] = seq
-        if self._redundant and not self._is_first_valid_copy(instance, message):
+        if self.topic.redundant and not self._is_first_valid_copy(instance, message):
             return
         self.latest, self._source = message, instance
         self.received += 1
