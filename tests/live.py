@@ -60,6 +60,12 @@ def journal_of(folder):
     return [json.loads(line) for line in lines[1:] if line.endswith("\n")]
 
 
+def movers(folder):
+    """The processes whose commands the sink has applied, in the order of their first."""
+    applied = [entry for entry in journal_of(folder) if entry.get("status") == "applied"]
+    return list(dict.fromkeys(entry["sender"] for entry in applied))
+
+
 class Live:
     def __init__(self, out, *args, prefix=()):
         self.out = Path(out)

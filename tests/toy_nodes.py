@@ -4,8 +4,8 @@ import os
 import threading
 from dataclasses import dataclass
 
-from gridreflex import Controller, Node, NodeSettings
-from gridreflex_msgs import Delivery, Message, Topic
+from gridreflex import Controller, Node, NodeSettings, Proposal
+from gridreflex_msgs import Action, Delivery, Message, Topic
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,3 +80,11 @@ class NeverFinishes(Controller):
 class Idle(Controller):
     def step(self, situation):
         return None
+
+
+class MarksTime(Controller):
+    """Commands at every step of an emergency and relieves nothing, so that it lasts."""
+
+    def step(self, situation):
+        p_mw = float(self.network.generators.p_mw[self.network.find("gen:10").row])
+        return Proposal([Action("gen:10", "p_mw", p_mw)] if situation.violations else [], "waiting")

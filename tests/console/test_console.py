@@ -14,6 +14,7 @@ from live import BRISK, Live, wait_for
 
 QUIET = "--set", "events.1.at_s=3600", "--set", "sink.lease_timeout_s=2"
 ADVISER = "--set", "nodes.adviser.type=boundary_monitor"
+IDLE = "--set", "controller.type=toy_nodes:Idle"  # an overload lasts until it is swapped out
 
 
 def submit(browser, form, answer="yes", **fields):
@@ -25,8 +26,8 @@ def submit(browser, form, answer="yes", **fields):
     browser.find_element(By.ID, answer).click()
 
 
-def test_an_operator_trips_a_line_watches_it_clear_and_swaps_the_controller(tmp_path, browser):
-    with Live(tmp_path, "ieee118-overload", "--console", *BRISK, *QUIET, *ADVISER) as live:
+def test_an_operator_trips_a_line_swaps_the_controller_and_watches_it_clear(tmp_path, browser):
+    with Live(tmp_path, "ieee118-overload", "--console", *BRISK, *QUIET, *ADVISER, *IDLE) as live:
         browser.get(address := address_of(live))
         wait_for(lambda: browser.text_of("#verdict") == "within limits")
         wait_for(lambda: "holds redispatch" in browser.text_of("#graph"))
@@ -38,13 +39,13 @@ def test_an_operator_trips_a_line_watches_it_clear_and_swaps_the_controller(tmp_
         assert "violation" in browser.text_of("#verdict")
         drawn = "return Math.max(...Bokeh.documents[0].get_model_by_name('branches').data.loading_pct.filter(isFinite))"  # noqa: E501
         wait_for(lambda: browser.execute_script(drawn) > 100)
-        wait_for(lambda: browser.text_of("#verdict") == "within limits")
-        wait_for(lambda: browser.text_of("#troubles") == "branch:23-25 is out")
 
         pid = live.node("controller")["pid"]
-        submit(browser, "swap", settings="period_s=2")
+        submit(browser, "swap", to="lp_controller", settings="period_s=2")
         wait_for(lambda: "controller is now lp_controller" in browser.text_of("#result"))
         assert live.node("controller")["pid"] != pid
+        wait_for(lambda: browser.text_of("#verdict") == "within limits")
+        wait_for(lambda: browser.text_of("#troubles") == "branch:23-25 is out")
         assert browser.errors() == []
 
         submit(browser, "trip", element="<b>x</b>")

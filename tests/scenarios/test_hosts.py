@@ -14,7 +14,7 @@ from faults import audit
 from gridreflex import InputError, connect
 from gridreflex.runtime.keys import SecretKey, write_secret
 from gridreflex_msgs import Action, Bid, Command, Ratings, topics
-from live import BRISK, Live, free_ports, journal_of, recorded, wait_for
+from live import BRISK, Live, free_ports, journal_of, movers, recorded, wait_for
 from toy_nodes import COUNTS
 
 THREE_HOSTS = """
@@ -231,18 +231,13 @@ def test_three_hosts_swap_and_survive_a_partition(tmp_path, namespaces, cli):
     plan = tmp_path / "grid.toml"
     plan.write_text(THREE_HOSTS.format("10.231.0.1", "10.231.0.2", "10.231.0.3"))
     cli("keys", plan, check=True)
-    slow = (
-        "--set",
-        "grid.ramp_mw_per_s=0.15",
-        "--set",
-        "controller.period_s=1",
-        "--set",
-        "standby.period_s=1",
-    )
+    # Only the standby relieves the overload, so it lasts through the swap and into the partition.
+    settings = "controller.type=toy_nodes:MarksTime", "controller.period_s=1", "standby.period_s=1"
+    flags = [word for item in settings for word in ("--set", item)]
     with ExitStack() as stack:
         south, north, field = (
             stack.enter_context(
-                Live(tmp_path / host, plan, "--host", host, *BRISK, *slow, prefix=inside(host))
+                Live(tmp_path / host, plan, "--host", host, *BRISK, *flags, prefix=inside(host))
             )
             for host in ("south", "north", "field")
         )
@@ -250,7 +245,7 @@ def test_three_hosts_swap_and_survive_a_partition(tmp_path, namespaces, cli):
         swap = [sys.executable, "-m", "gridreflex", "swap", "controller", "--warm-up-s", "0.3"]
         subprocess.run([*inside("south"), *swap, "--run", south.out], check=True)
         new = f"controller#{north.node('controller')['generation']}"
-        wait_for(lambda: any(entry.get("sender") == new for entry in journal_of(field.out)))
+        wait_for(lambda: new in movers(field.out))
 
         ip("switch", "link set north down")
         field.wait_for_text("standby: gen:")
@@ -268,9 +263,5 @@ def test_three_hosts_swap_and_survive_a_partition(tmp_path, namespaces, cli):
     ]
     audit(journal := journal_of(field.out))
     cut = max(index for index, entry in enumerate(journal) if entry["kind"] == "grant")
-    movers = {
-        entry["sender"].partition("#")[0]
-        for entry in journal[cut:]
-        if entry.get("status") == "applied"
-    }
-    assert movers == {"standby"}
+    applied = [entry for entry in journal[cut:] if entry.get("status") == "applied"]
+    assert {entry["sender"].partition("#")[0] for entry in applied} == {"standby"}

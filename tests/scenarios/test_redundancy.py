@@ -9,7 +9,7 @@ import pytest
 from faults import audit, campaign, kill
 from gridreflex import InputError, NoSolutionError
 from gridreflex_msgs import topics
-from live import BRISK, Live, is_running, journal_of, recorded, wait_for
+from live import BRISK, Live, is_running, journal_of, movers, recorded, wait_for
 
 # A busy test machine can keep a healthy process waiting for longer than the default time-out.
 PATIENT = "--set", "sink.lease_timeout_s=1.2"
@@ -29,23 +29,22 @@ def clear(live):
 
 @pytest.mark.parametrize("count", [4, pytest.param(100, marks=pytest.mark.slow)])
 def test_swaps_lose_no_frame_and_no_step(tmp_path, count):
-    # The overload takes as long to clear as the swaps take to make.
-    slow = "--set", f"grid.ramp_mw_per_s={1.2 / count}", "--set", "controller.period_s=1"
-    with Live(tmp_path, "ieee118-redundant", *BRISK, *PATIENT, *LONE, *slow) as live:
-        live.wait_for_text("controller: gen:")
+    # Only the last controller relieves the overload, so every swap falls within the emergency.
+    first = "--set", "controller.type=toy_nodes:MarksTime", "--set", "controller.period_s=1"
+    with Live(tmp_path, "ieee118-redundant", *BRISK, *PATIENT, *LONE, *first) as live:
         pids = [live.node("controller")["pid"]]
-        for _ in range(count):
-            pids.append(live.client.swap("controller", warm_up_s=0.2)["pid"])
+        for swaps, kind in enumerate([None] * (count - 1) + ["lp_controller"]):
+            wait_for(lambda swaps=swaps: len(movers(tmp_path)) > swaps)
+            pids.append(live.client.swap("controller", kind, {"period_s": 1}, warm_up_s=0.2)["pid"])
             assert live.active() == ["controller"]
         assert [is_running(pid) for pid in pids] == [False] * count + [True]
-        wait_for(lambda: "within all its limits" in live.terminal, 1800)
         summary = clear(live)
     assert summary["outcome"] == "secure"
     assert summary["frames"]["dropped"] == summary["commands"]["applied_twice"] == 0
     assert [handover["cause"] for handover in summary["handovers"]] == ["swap"] * count
     audit(journal := journal_of(tmp_path))
     applied = [entry for entry in journal if entry.get("status") == "applied"]
-    assert len({entry["sender"] for entry in applied}) > count // 2
+    assert movers(tmp_path) == [f"controller#{number + 1}" for number in range(count + 1)]
     steps = [int(e["measured_s"] + 1e-6) for e in applied if e["time_s"] < summary["cleared_at_s"]]
     assert {after - before for before, after in pairwise(steps)} == {1}
 

@@ -18,7 +18,7 @@ from gridreflex.studies.almassalkhi import campaign
 from gridreflex.studies.almassalkhi.trial import Loop, TwoLevels, policy, run, system
 from gridreflex.system.solver_process import SolverProcess
 from gridreflex_msgs import Action, topics
-from live import Live, is_running, journal_of, wait_for
+from live import Live, is_running, movers, wait_for
 
 EARLY = {"events.1.at_s": 3}
 
@@ -146,16 +146,12 @@ def test_live_swaps_among_the_redispatch_controllers(tmp_path):
     settings |= {"plant.line_trips": "false", "scheduler.hours": 6}
     flags = itertools.chain(*(("--set", f"{key}={value}") for key, value in settings.items()))
 
-    def senders():
-        applied = [entry for entry in journal_of(tmp_path) if entry.get("status") == "applied"]
-        return list(dict.fromkeys(entry["sender"] for entry in applied))
-
     with Live(tmp_path, "rts96-cascade", *flags) as live:
         live.wait_for_text("shed_mw")
         (solver,) = psutil.Process(live.node("controller")["pid"]).children()
         for count, kind in enumerate(("lp_controller", "operator_baseline", "mpc_controller"), 2):
             live.client.swap("controller", kind, timeout_s=120)
-            wait_for(lambda count=count: len(senders()) == count)
+            wait_for(lambda count=count: len(movers(tmp_path)) == count)
         wait_for(lambda: not is_running(solver.pid))
         summary = live.stop()
     assert [handover["cause"] for handover in summary["handovers"]] == ["swap"] * 3
