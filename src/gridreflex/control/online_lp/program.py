@@ -15,8 +15,9 @@ MAX_ROWS = 600
 _ROWS_A_ROUND = 100
 _SPARE_ROWS = 20
 _NEGLIGIBLE = 1e-8
-# With more rows, or more rows squared times controls, HiGHS with its last basis is quicker.
-_DENSE_ROWS, _DENSE_WORK = 30, 150_000
+# Up to here the dense simplex beats a cold HiGHS, whatever the number of controls, and an
+# emergency's first step is cold.
+_DENSE_ROWS = 30
 
 
 class Sensitivities(Protocol):
@@ -95,8 +96,7 @@ class StepProgram:
 
     def _run(self, limits: SoftLimits, moves: Moves) -> Floats:
         program = self._effects, moves.up, moves.down, moves.cost, *limits.segments(self.quantities)
-        rows = len(self._effects)
-        if rows <= _DENSE_ROWS and rows**2 * self._controls <= _DENSE_WORK:
+        if len(self._effects) <= _DENSE_ROWS:
             step, proven = best_step(*program)
             if proven:
                 return step

@@ -5,6 +5,8 @@ Standing still is dual feasible, since no cost is negative. So there is no first
 to keep, and the answer depends on the program alone.
 """
 
+import heapq
+
 import numpy as np
 
 from gridreflex.compiled import kernel, reads, writes
@@ -25,26 +27,21 @@ def _entering(
 
     The cheapest columns that help go to their other bound, until one is enough. -1 if none is.
     """
-    helpers, price, count = np.empty(len(x), np.int64), np.empty(len(x)), 0
-    for j in range(len(x)):
-        helps = (-row[j] if x[j] == low[j] else row[j]) * needed > 0
-        if helps and abs(row[j]) > _LEAST_PIVOT and high[j] > low[j]:
-            helpers[count], price[count] = j, abs(reduced[j] / row[j])
-            count += 1
+    helpers = [
+        (abs(reduced[j] / row[j]), -abs(row[j]), j)
+        for j in range(len(x))
+        if (-row[j] if x[j] == low[j] else row[j]) * needed > 0
+        and abs(row[j]) > _LEAST_PIVOT
+        and high[j] > low[j]
+    ]
+    heapq.heapify(helpers)  # most of the order is never needed
     left = abs(needed)
-    while count:  # a selection sort, since most of the order is never needed
-        best = 0
-        for k in range(1, count):
-            if price[k] < price[best] or (
-                price[k] == price[best] and abs(row[helpers[k]]) > abs(row[helpers[best]])
-            ):
-                best = k
-        j, count = helpers[best], count - 1
+    while helpers:
+        j = heapq.heappop(helpers)[2]
         left -= abs(row[j]) * (high[j] - low[j])
         if left <= _FEASIBLE:
-            return int(j)
+            return j
         x[j] = high[j] if x[j] == low[j] else low[j]
-        helpers[best], price[best] = helpers[count], price[count]
     return -1
 
 
