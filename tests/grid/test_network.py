@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 
@@ -24,6 +26,20 @@ def test_every_name_round_trips(rts):
         for row in range(len(table)):
             element = Element(ElementKind(kind), row)
             assert rts.find(rts.name_of(element)) == element
+
+
+def test_names_follow_edits_and_are_indexed_once(rts):
+    line, unit = rts.find("branch:1-2"), rts.find("gen:18")
+    tripped = rts.without(line, unit).scale_load(1.1)
+    assert tripped._index is rts._index
+    copy = pickle.loads(pickle.dumps(tripped))
+    assert "_index" not in vars(copy) and copy.find("branch:1-2") == line
+
+    branches = rts.branches
+    assert rts.with_buses(id=rts.buses.id + 100).name_of(line) == "branch:101-102"
+    turned = rts.with_branches(from_bus=branches.to_bus, to_bus=branches.from_bus)
+    assert turned.name_of(line) == "branch:2-1"
+    assert rts.with_generators(bus=rts.generators.bus * 0).name_of(unit).startswith("gen:1/")
 
 
 @pytest.mark.parametrize(

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gridreflex.grid.elements import Element, ElementIndex, ElementKind
 from gridreflex.grid.tables import Bools, Branches, Buses, BusKind, Floats, Generators, ShuntBlocks
+
+_NAMING_COLUMNS = frozenset({"id", "bus", "from_bus", "to_bus"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,17 @@ class Network:
     @cached_property
     def _index(self) -> ElementIndex:
         return ElementIndex(self.name, self.buses, self.generators, self.branches)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The index of names is large, and a solver's process seldom needs it."""
+        return {key: value for key, value in vars(self).items() if key != "_index"}
+
+    def _edited(self, table: str, columns: dict[str, ArrayLike]) -> "Network":
+        """It keeps the index of names, which takes longer to build than a control step."""
+        edited = replace(self, **{table: replace(getattr(self, table), **columns)})
+        if "_index" in vars(self) and _NAMING_COLUMNS.isdisjoint(columns):
+            vars(edited)["_index"] = self._index
+        return edited
 
     def find(self, name: str) -> Element:
         """Look up `bus:24`, `load:59`, `gen:10` (at bus 10), `branch:23-25` or `branch:17-14/2`."""
@@ -55,13 +69,13 @@ class Network:
             low, high = self.buses.shunt_min_mvar, self.buses.shunt_max_mvar
             columns.setdefault("shunt_min_mvar", np.where(low < high, low, np.inf))
             columns.setdefault("shunt_max_mvar", np.where(low < high, high, -np.inf))
-        return replace(self, buses=replace(self.buses, **columns))  # type: ignore[arg-type]
+        return self._edited("buses", columns)
 
     def with_generators(self, **columns: ArrayLike) -> "Network":
-        return replace(self, generators=replace(self.generators, **columns))  # type: ignore[arg-type]
+        return self._edited("generators", columns)
 
     def with_branches(self, **columns: ArrayLike) -> "Network":
-        return replace(self, branches=replace(self.branches, **columns))  # type: ignore[arg-type]
+        return self._edited("branches", columns)
 
     def scale_load(self, factor: float | Floats) -> "Network":
         """Multiply active and reactive load. Generation stays, so the slack takes the change."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from dataclasses import replace
 from math import ceil
 from typing import Any
 
@@ -138,9 +137,8 @@ def screen(
     if executor is None or not chosen:
         return _screen_part(network, chosen, options, keep_flows)
     size = min(max(ceil(len(chosen) / (_TASKS_A_WORKER * workers)), _MIN_TASK), _MAX_TASK)
-    bare = replace(network)  # without its cached index of names
     tasks = [
-        executor.submit(_screen_part, bare, chosen[first : first + size], options, keep_flows)
+        executor.submit(_screen_part, network, chosen[first : first + size], options, keep_flows)
         for first in range(0, len(chosen), size)
     ]
     try:

@@ -4,6 +4,7 @@ Buses that are not free keep their places, with empty columns, so another set of
 only the arithmetic.
 """
 
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,8 +28,15 @@ _LARGEST_MULTIPLIER = 1e3  # only a negative weight can give one above 1
 
 
 def pattern_of(network: Network) -> Pattern:
-    """A minimum-degree order, from a harmless matrix with an entry for every branch."""
-    ends, n = (network.branches.from_bus, network.branches.to_bus), len(network.buses)
+    """It covers branches in and out of service, so one found before a trip serves after it."""
+    ends = np.array([network.branches.from_bus, network.branches.to_bus])
+    return _minimum_degree(ends.tobytes(), len(network.buses))
+
+
+@lru_cache(maxsize=1)
+def _minimum_degree(packed_ends: bytes, n: int) -> Pattern:
+    """From a harmless matrix with an entry for every branch."""
+    ends = tuple(np.frombuffer(packed_ends, np.int64).reshape(2, -1))
     links: Any = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(n, n))
     links = links + links.T
     dominant = (sparse.diags_array(links.sum(axis=0) + 1e-3) - links).tocsc()
