@@ -1,5 +1,6 @@
 """Small nodes that need no grid, and controllers that misbehave."""
 
+import gc
 import os
 import threading
 from dataclasses import dataclass
@@ -44,7 +45,7 @@ class Listener(Node):
         self.stream = self.subscribe(STREAM)
 
     def status(self):
-        return {"values": self.values, "by_number": {5: 1.01}}
+        return {"values": self.values, "by_number": {5: 1.01}, "frozen": gc.get_freeze_count()}
 
 
 class Doomed(Counter):

@@ -69,6 +69,11 @@ def test_a_killed_node_is_restarted_and_misses_no_event(pair):
     ]
 
 
+def test_what_a_node_loads_at_its_start_is_kept_from_the_garbage_collector(pair):
+    with pair() as live:
+        assert live.node("listener")["details"]["frozen"] > 10_000
+
+
 def test_a_node_that_stays_frozen_is_replaced(pair):
     with pair("--set", "run.watchdog_s=3") as live:
         pid = live.send("counter", signal.SIGSTOP)

@@ -1,6 +1,7 @@
 """A node's process. It reads its orders on standard input and then obeys the supervisor."""
 
 import ctypes
+import gc
 import logging
 import os
 import queue
@@ -111,6 +112,9 @@ class Worker:
             orders.launch, orders.spec, self._environment, orders.generation, orders.replaces
         )
         executor.open()
+        # A full collection would stop the node for 0.1 s, to walk libraries that never change.
+        gc.collect()
+        gc.freeze()
         try:
             self._join_bus()
             self._loop.watch(self._supervisor, self._obey)
