@@ -16,25 +16,36 @@ from estimator import measured, plant_of, times_ms
 from gridreflex.assessment import GridMonitor
 from gridreflex.assessment.screening import Screener, branch_outages
 from gridreflex.cli.output import print_table
-from gridreflex.control.online_lp.algorithm import OnlineLp
-from gridreflex.control.online_lp.measurement import measure
+from gridreflex.control.online_lp.redispatcher import Redispatcher
+from gridreflex.control.online_lp.tuning import Tuning
 from gridreflex.estimation import StateEstimator
 from gridreflex.formats import load_case
-from gridreflex.grid import PowerFlowSolver, admittances, loading_mva
+from gridreflex.grid import Element, ElementKind, PowerFlowSolver, loading_mva
+from gridreflex_msgs import Detection
 
 CASES = "case118", "case_ACTIVSg2000", "case_ACTIVSg10k", "case_ACTIVSg25k", "case_ACTIVSg70k"
 WHOLE_LOOP_UP_TO = 25_000  # buses; beyond that, only reading, estimating and detecting
 
 
 def lp_step_ms(network, plant):
-    """With the five busiest branches 5% over their ratings, and no other limit near."""
+    """All that the node does from estimate to set-points, with a model made anew as after a trip.
+
+    The five busiest branches are 5% over their ratings, and no other limit is near.
+    """
     flow_mva, buses = loading_mva(network, plant.voltage_pu), np.ones(len(network.buses))
     rating_mva, busiest = 2 * flow_mva + 50, np.argsort(-flow_mva)[:5]
     rating_mva[busiest] = flow_mva[busiest] / 1.05
     network = network.with_branches(rating_mva=rating_mva)
     network = network.with_buses(vmin_pu=0.5 * buses, vmax_pu=1.5 * buses)
-    measurement = measure(network, admittances(network), [plant])
-    return times_ms(OnlineLp(network).step, [measurement])[0]
+    names = [network.name_of(Element(ElementKind.BRANCH, row)) for row in busiest]
+    overloads = [Detection(time_s=0.0, kind="overload", element=name) for name in names]
+    Redispatcher(network, Tuning())  # as the node does when it starts
+
+    def step(_):
+        changed = network.with_branches(in_service=network.branches.in_service)
+        assert Redispatcher(changed, Tuning()).decide([plant], overloads, {}).actions
+
+    return np.median(times_ms(step, range(5)))
 
 
 def stages(case):
@@ -59,7 +70,7 @@ def stages(case):
         found["one outage ms"] = np.median(
             times_ms(Screener(network, compiled=True).outcome, sample)
         )
-        found["first LP step ms"] = lp_step_ms(network, plant)
+        found["LP after a trip ms"] = lp_step_ms(network, plant)
     return found | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
 
 
