@@ -49,3 +49,6 @@ def _argument(kind: Any) -> Any:
 def _scalar(kind: type) -> Any:
     from_dtype: Any = numba.from_dtype
     return from_dtype(np.dtype(kind))
+
+
+INTS, REALS, FLAGS, COMPLEXES = writes(int), writes(float), writes(bool), writes(complex)

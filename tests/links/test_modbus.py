@@ -16,6 +16,7 @@ from gridreflex.grid import solve_power_flow
 from gridreflex.runtime.executor import Environment, Executor
 from gridreflex.system.launch_file import load_launch
 from gridreflex_msgs import Action, Bid, Command, GridState, Header, codec, decode, topics
+from live import free_ports
 
 POWER, VOLTAGE = Action("gen:2", "p_mw", 45.5), Action("gen:2", "v_pu", 1.04)
 TRIP = Action("branch:2-3", "trip")
@@ -24,11 +25,6 @@ gen:2,p_mw,100,,int32,0.001,little,
 gen:2,v_pu,102,,int16,0.00001,,
 branch:3-2,trip,,7,,,,no
 """
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
 
 
 class Device:
@@ -266,7 +262,7 @@ def test_a_set_point_that_changes_later_alarms_and_is_not_rewritten(rig, device)
 
 
 def test_an_outage_refuses_commands_and_none_is_written_afterwards(rig):
-    port = free_port()
+    (port,) = free_ports(1)
     sink = rig(enabled(port))
     for _ in range(2):  # absent from the start, then lost
         sink.until(lambda: "modbus_outage" in sink.alarms)
@@ -336,7 +332,7 @@ def exchange(link, request, unit=1):
 
 
 def test_the_server_publishes_whole_points_and_refuses_the_rest(rig):
-    port = free_port()
+    (port,) = free_ports(1)
     server = rig(f"port = {port}", kind="modbus_server")
     write = struct.pack(">BHHBf", 16, 2, 2, 4, 45.5)
     with socket.create_connection(("127.0.0.1", port), 10) as link:
@@ -365,7 +361,7 @@ def test_an_enabled_output_needs_real_time():
 
 @pytest.mark.slow
 def test_the_loop_closes_through_modbus_alone(cli, tmp_path):
-    port = free_port()
+    (port,) = free_ports(1)
     (tmp_path / "lab.toml").write_text(f"""
         version = 1
         include = ["ieee118-overload"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridreflex.compiled import kernel, reads, writes
+from gridreflex.compiled import FLAGS, INTS, REALS, kernel, reads
 from gridreflex.estimation.least_squares import Fit
 from gridreflex.estimation.model import MeasurementModel
 from gridreflex.grid.tables import Bools, Floats, Ints
@@ -14,7 +14,6 @@ ABSURD_CURRENT_PU = 1e6
 LIVE_VOLTAGE_PU = 0.3
 NORMAL_VOLTAGE_PU = 0.7  # below which a fault is near
 _UNMOVED = 0.05  # of a branch's flow
-_INTS, _REALS, _FLAGS = writes(int), writes(float), writes(bool)
 
 
 @kernel(float, float, float)
@@ -25,7 +24,7 @@ def _carries(from_pu: float, to_pu: float, charging: float) -> bool:
     return both or from_pu > ample or to_pu > ample
 
 
-@kernel(reads(int), _REALS, _FLAGS, int, (_REALS, _FLAGS, _INTS, _FLAGS, _INTS), _FLAGS, _FLAGS)
+@kernel(reads(int), REALS, FLAGS, int, (REALS, FLAGS, INTS, FLAGS, INTS), FLAGS, FLAGS)
 def _observe(
     status: Ints,
     magnitude: Floats,
@@ -56,7 +55,7 @@ def _observe(
     return switched, fell_silent
 
 
-@kernel(reads(float, 2), _REALS)
+@kernel(reads(float, 2), REALS)
 def _each_carries(current: Floats, charging: Floats) -> Bools:
     result = np.empty(len(charging), np.bool_)
     for k in range(len(result)):

@@ -5,17 +5,16 @@ Between frames the caches go cold, and each numpy call then costs far more than 
 
 import numpy as np
 
-from gridreflex.compiled import kernel, reads, writes
+from gridreflex.compiled import COMPLEXES, FLAGS, REALS, kernel, reads, writes
 from gridreflex.grid.tables import Bools, Complexes, Floats, Ints
 
 _DEAD_VOLTAGE_PU = 0.02
 _INCREDIBLE_PU = 1.5
 _FREQUENCY_BAND = 0.2  # of nominal; a reading outside it is a dropout
 _FREQUENCY_SAMPLE = 500  # readings, which are plenty for a median
-_REALS, _FLAGS, _COMPLEXES = writes(float), writes(bool), writes(complex)
 
 
-@kernel(_COMPLEXES, _REALS, _REALS, _FLAGS)
+@kernel(COMPLEXES, REALS, REALS, FLAGS)
 def screen(measured: Complexes, plausible: Floats, magnitude: Floats, heard: Bools) -> None:
     """Fill in which rows are heard, and their magnitudes. The others get NaN."""
     for row in range(len(measured)):
@@ -24,7 +23,7 @@ def screen(measured: Complexes, plausible: Floats, magnitude: Floats, heard: Boo
         magnitude[row] = size if heard[row] else np.nan
 
 
-@kernel(_COMPLEXES, _FLAGS, _FLAGS, _FLAGS, _COMPLEXES)
+@kernel(COMPLEXES, FLAGS, FLAGS, FLAGS, COMPLEXES)
 def survey(
     estimate: Complexes, used: Bools, observable: Bools, in_service: Bools, voltage: Complexes
 ) -> tuple[int, bool]:
@@ -65,7 +64,7 @@ def median_frequency_hz(readings: Floats, nominal_hz: float) -> float:
     return float(sample[middle]) if count else np.nan
 
 
-@kernel(writes(int), _FLAGS)
+@kernel(writes(int), FLAGS)
 def contradicts(status: Ints, believed: Bools) -> bool:
     found = False
     for i in range(len(status)):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridreflex.compiled import kernel, reads, writes
+from gridreflex.compiled import COMPLEXES, FLAGS, INTS, REALS, kernel, reads
 from gridreflex.estimation.breakers import (
     ABSURD_CURRENT_PU,
     LOADED_CURRENT_PU,
@@ -18,10 +18,9 @@ _CONFIRM_FRAMES = 3
 _INFERRED_LOADED_PU = 0.2
 _INFERRED_RISE = 1.02  # a frame, at most, so that a passing surge is not what it carried
 _INFERRED_ZERO_SHARE, _INFERRED_BACK_SHARE = 0.1, 0.5
-_INTS, _REALS, _FLAGS, _COMPLEXES = writes(int), writes(float), writes(bool), writes(complex)
 
 
-@kernel(reads(complex), _INTS, _FLAGS, _FLAGS, _COMPLEXES, _FLAGS)
+@kernel(reads(complex), INTS, FLAGS, FLAGS, COMPLEXES, FLAGS)
 def _trusted(
     reading: Complexes, bus: Ints, heard: Bools, usable: Bools, current: Complexes, measured: Bools
 ) -> bool:
@@ -46,7 +45,7 @@ def _evidence(
     return size < _INFERRED_ZERO_SHARE * carried, loaded, size > back
 
 
-@kernel(reads(int), _COMPLEXES, _COMPLEXES, _FLAGS, (*[_FLAGS] * 3, _REALS, _REALS, _INTS), _FLAGS)
+@kernel(reads(int), COMPLEXES, COMPLEXES, FLAGS, (*[FLAGS] * 3, REALS, REALS, INTS), FLAGS)
 def _follow_currents(
     status: Ints,
     voltage: Complexes,
@@ -77,7 +76,7 @@ def _follow_currents(
                 delivered[k] = power
 
 
-@kernel(_COMPLEXES, _COMPLEXES, _FLAGS, float, _REALS, _REALS)
+@kernel(COMPLEXES, COMPLEXES, FLAGS, float, REALS, REALS)
 def _outputs(
     voltage: Complexes,
     current: Complexes,

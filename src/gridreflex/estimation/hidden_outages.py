@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gridreflex.compiled import kernel, writes
+from gridreflex.compiled import COMPLEXES, FLAGS, INTS, REALS, kernel, writes
 from gridreflex.estimation.breakers import NORMAL_VOLTAGE_PU
 from gridreflex.estimation.least_squares import Fit
 from gridreflex.estimation.model import MeasurementModel
@@ -13,10 +13,9 @@ _UNHEARD_FRAMES = 5  # before a branch counts as unmeasured, so that a lost fram
 _CONFIRM_FRAMES = 3
 _LEAST_SIGMAS = 8.0
 _NOISE_FLOOR_PU = 2e-3
-_INTS, _REALS, _FLAGS, _COMPLEXES = writes(int), writes(float), writes(bool), writes(complex)
 
 
-@kernel(_FLAGS, int, _FLAGS, _INTS, _INTS)
+@kernel(FLAGS, int, FLAGS, INTS, INTS)
 def _list_blind(usable: Bools, first_row: int, closable: Bools, unheard: Ints, blind: Ints) -> int:
     """Count the frames for which each branch has gone unheard. Returns how many are listed."""
     count = 0
@@ -29,7 +28,7 @@ def _list_blind(usable: Bools, first_row: int, closable: Bools, unheard: Ints, b
     return count
 
 
-@kernel(_COMPLEXES, _COMPLEXES, _FLAGS, writes(int, 2), _COMPLEXES)
+@kernel(COMPLEXES, COMPLEXES, FLAGS, writes(int, 2), COMPLEXES)
 def _active_powers(
     voltage: Complexes, fitted: Complexes, closed: Bools, end_bus: Ints, shunt: Complexes
 ) -> tuple[Floats, Floats]:
@@ -49,7 +48,7 @@ def _active_powers(
     return flow, injected
 
 
-@kernel(writes(float, 2), _REALS)
+@kernel(writes(float, 2), REALS)
 def _remember(samples: Floats, values: Floats) -> None:
     """Keep each value's last three finite samples."""
     for i in range(len(values)):
@@ -64,7 +63,7 @@ def _baseline(samples: Floats, i: int) -> float:
     return np.nan if np.isnan(c) else float(max(min(a, b), min(max(a, b), c)))
 
 
-@kernel(_INTS, writes(int, 2), _FLAGS, _REALS, _REALS, *[writes(float, 2)] * 3)
+@kernel(INTS, writes(int, 2), FLAGS, REALS, REALS, *[writes(float, 2)] * 3)
 def _best_match(
     blind: Ints,
     end_bus: Ints,

@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gridreflex.compiled import kernel, reads, writes
+from gridreflex.compiled import COMPLEXES, FLAGS, INTS, REALS, kernel, reads, writes
 
 Array = NDArray[Any]
 
-_INDICES, _INTS, _FLAGS = writes(np.uint32), writes(int), writes(bool)
-_REALS, _COMPLEXES = writes(float), writes(complex)
-_MATRIX, _TRANSPOSED = (_INDICES, _INDICES, _COMPLEXES), (_INDICES,) * 3
+_INDICES = writes(np.uint32)
+_MATRIX, _TRANSPOSED = (_INDICES, _INDICES, COMPLEXES), (_INDICES,) * 3
 _FUSED = {"fastmath": {"contract"}}  # a product and a sum in one instruction
 
 
-@kernel(_REALS, _REALS, _REALS, float, float)
+@kernel(REALS, REALS, REALS, float, float)
 def rescale(magnitude: Array, floor: Array, scale: Array, below: float, above: float) -> bool:
     """Follow the magnitudes that have left the band around their scale. True if any has."""
     moved = False
@@ -30,7 +29,7 @@ def rescale(magnitude: Array, floor: Array, scale: Array, below: float, above: f
     return moved
 
 
-@kernel(_FLAGS, _REALS, _REALS, _INTS, _FLAGS)
+@kernel(FLAGS, REALS, REALS, INTS, FLAGS)
 def set_weights(
     used: Array, scale: Array, weight: Array, first_column: Array, dirty: Array
 ) -> None:
@@ -40,7 +39,7 @@ def set_weights(
             weight[row], dirty[first_column[row]] = new, True
 
 
-@kernel(_MATRIX, _COMPLEXES, _INTS, _FLAGS)
+@kernel(_MATRIX, COMPLEXES, INTS, FLAGS)
 def set_entries(
     h: tuple[Array, Array, Array], coefficients: Array, order: Array, dirty: Array
 ) -> None:
@@ -51,7 +50,7 @@ def set_entries(
                 h_value[q], dirty[h_column[h_start[row]]] = coefficients[order[q]], True
 
 
-@kernel(_MATRIX, _TRANSPOSED, _MATRIX, _TRANSPOSED, _REALS, _FLAGS, float, _COMPLEXES, **_FUSED)
+@kernel(_MATRIX, _TRANSPOSED, _MATRIX, _TRANSPOSED, REALS, FLAGS, float, COMPLEXES, **_FUSED)
 def factorise(
     h: tuple[Array, Array, Array],
     h_by_column: tuple[Array, Array, Array],
@@ -100,13 +99,13 @@ def factorise(
 @kernel(
     _MATRIX,
     _MATRIX,
-    _REALS,
-    _INTS,
-    _FLAGS,
+    REALS,
+    INTS,
+    FLAGS,
     reads(complex),
-    _COMPLEXES,
-    _COMPLEXES,
-    _REALS,
+    COMPLEXES,
+    COMPLEXES,
+    REALS,
     **_FUSED,
 )
 def solve(
@@ -153,7 +152,7 @@ def solve(
     return total, largest
 
 
-@kernel(_MATRIX, _TRANSPOSED, _MATRIX, _COMPLEXES, _INTS, _REALS, **_FUSED)
+@kernel(_MATRIX, _TRANSPOSED, _MATRIX, COMPLEXES, INTS, REALS, **_FUSED)
 def row_variances(
     h: tuple[Array, Array, Array],
     h_by_column: tuple[Array, Array, Array],
@@ -193,7 +192,7 @@ def row_variances(
             variance[row] += (total * h_value[entry].conjugate()).real
 
 
-@kernel(_MATRIX, int, _COMPLEXES)
+@kernel(_MATRIX, int, COMPLEXES)
 def state_variance(factor: tuple[Array, Array, Array], column: int, work: Array) -> float:
     """One diagonal entry of inv(G), from the path between its column and the tree's root."""
     l_start, l_row, l_value = factor

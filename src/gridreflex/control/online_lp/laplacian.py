@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from gridreflex.compiled import kernel, writes
+from gridreflex.compiled import INTS, REALS, kernel, writes
 from gridreflex.grid import Network
 from gridreflex.grid.tables import Bools, Floats, Ints
 
@@ -22,8 +22,7 @@ Pattern: TypeAlias = tuple[Ints, Ints, Ints]
 #: A pattern, then its values. Each column starts with the inverse of its pivot.
 Factors: TypeAlias = tuple[Ints, Ints, Ints, Floats]
 
-_INTS, _REALS = writes(int), writes(float)
-_GRAPH, _FACTORS = (_INTS, _INTS, _REALS), (_INTS, _INTS, _INTS, _REALS)
+_GRAPH, _FACTORS = (INTS, INTS, REALS), (INTS, INTS, INTS, REALS)
 _LARGEST_MULTIPLIER = 1e3  # only a negative weight can give one above 1
 
 
@@ -76,7 +75,7 @@ def factorise(graph: Graph, factors: Factors, free: Bools, leak: float) -> bool:
     return True
 
 
-@kernel(_FACTORS, _REALS)
+@kernel(_FACTORS, REALS)
 def potentials(factors: Factors, injected: Floats) -> Floats:
     """By bus. Zero where a bus is not free."""
     place, start, row, value = factors
@@ -97,7 +96,7 @@ def potentials(factors: Factors, injected: Floats) -> Floats:
     return result
 
 
-@kernel(_GRAPH, _REALS)
+@kernel(_GRAPH, REALS)
 def _injections(graph: Graph, potential: Floats) -> Floats:
     (from_bus, to_bus, weight), injected = graph, np.zeros(len(potential))
     for branch in range(len(weight)):
@@ -107,7 +106,7 @@ def _injections(graph: Graph, potential: Floats) -> Floats:
     return injected
 
 
-@kernel(_GRAPH, _FACTORS, _INTS, _REALS, bool)
+@kernel(_GRAPH, _FACTORS, INTS, REALS, bool)
 def effect(graph: Graph, factors: Factors, buses: Ints, moves: Floats, held: bool) -> Floats:
     """Every potential, then every flow, for injections at the buses or potentials `held` there."""
     (from_bus, to_bus, weight), n = graph, len(factors[0])
@@ -122,7 +121,7 @@ def effect(graph: Graph, factors: Factors, buses: Ints, moves: Floats, held: boo
     return result
 
 
-@kernel(_GRAPH, _FACTORS, _INTS, _INTS, bool)
+@kernel(_GRAPH, _FACTORS, INTS, INTS, bool)
 def rows(graph: Graph, factors: Factors, buses: Ints, quantities: Ints, held: bool) -> Floats:
     """For these entries of `effect`, the change with each move."""
     (from_bus, to_bus, weight), n = graph, len(factors[0])
