@@ -42,7 +42,9 @@ class ActuatorSink(Node):
         settings = self.settings
         rules = Rules(**settings.model_dump(include=set(Rules.__dataclass_fields__)))
         # A sink that starts with no journal must still not reuse a serial that the plant has seen.
-        self.gate = Gate(self.network, rules, first_serial=1 + ((self.generation - 1) << 24))
+        first_serial = 1 + ((self.generation - 1) << 24)
+        shifters = self.resources.shifters if "phase_shifters" in self.resource_keys else None
+        self.gate = Gate(self.network, rules, first_serial, shifters)
         self.leases = LeaseTable(
             self.real_s(settings.lease_timeout_s), self.real_s(_STANDBY_WAIT_S)
         )

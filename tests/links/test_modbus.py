@@ -95,7 +95,7 @@ class Threads(Environment):
 class Rig:
     """One node of a launch file on IEEE 14."""
 
-    def __init__(self, folder, settings, kind="actuator_sink", generation=1):
+    def __init__(self, folder, settings, kind="actuator_sink", generation=1, first_s=3.5):
         file = folder / f"{kind}.toml"
         file.write_text(
             f'[grid]\ncase = "matpower:case14"\n[nodes.it]\ntype = "{kind}"\n{settings}'
@@ -106,7 +106,7 @@ class Rig:
         self.executor.open()
         if kind == "actuator_sink":
             self.flow = solve_power_flow(self.node.network)
-            self.run(3.5)
+            self.run(first_s)
 
     def send(self, topic, message, source="controller"):
         self.count += 1
@@ -125,6 +125,7 @@ class Rig:
                 gen_q_mvar=self.flow.gen_q_mvar,
                 gen_in_service=network.active_generators,
                 branch_in_service=network.active_branches,
+                shift_deg=network.branches.shift_deg,
                 frequency_hz=60.0,
                 valid=True,
             )
@@ -271,6 +272,25 @@ def test_an_outage_refuses_commands_and_none_is_written_afterwards(rig):
             sink.until(lambda: "modbus_outage" not in sink.alarms)
             assert sink.command(POWER).status == "applied"
             assert device.writes == [("register", 2, words(45.5))]
+
+
+def test_a_device_that_starts_just_after_the_sink_raises_no_alarm(rig):
+    (port,) = free_ports(1)
+    sink = rig(enabled(port), first_s=0.3)
+    with contextlib.closing(Device(port)):
+        sink.until(lambda: sink.node.status()["modbus"] == "up" and sink.world.posted.empty())
+        sink.run(3.5)
+        assert sink.command(POWER).status == "applied"
+    assert sink.seen(topics.ALARMS) == []
+
+
+def test_a_phase_shifter_is_driven_within_its_own_range(rig, device, tmp_path):
+    (tmp_path / "shift.csv").write_text("element,quantity,register\nbranch:4-7,shift_deg,40\n")
+    shifter = '[[grid.phase_shifters]]\nbranch = "branch:4-7"\nrange_deg = 10'
+    sink = rig(enabled(device.port, f'point_map = "shift.csv"\n{shifter}'))
+    assert "-10 to 10" in sink.command(Action("branch:4-7", "shift_deg", 10.5)).reason
+    assert sink.command(Action("branch:4-7", "shift_deg", -9.5)).status == "applied"
+    assert device.writes == [("register", 40, words(-9.5))]
 
 
 def test_a_silent_device_times_out(rig, device):

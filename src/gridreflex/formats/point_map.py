@@ -28,6 +28,7 @@ _KINDS = {
     "p_mw": (_GEN,),
     "v_pu": (_GEN,),
     "shed_mw": (_LOAD,),
+    "shift_deg": (_BRANCH,),
     "damping_pu": (_GEN, _BRANCH),
     "trip": (_BRANCH, _GEN, _LOAD),
 }

@@ -1,8 +1,8 @@
 """The check of each kind of action against the equipment's limits and its measured state."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 from gridreflex.errors import InputError
 from gridreflex.grid import Element, ElementKind, Network
@@ -12,7 +12,7 @@ _ROUNDING = 1e-6
 
 #: The largest `damping_pu`: of an AVR's reference voltage, and of the reactance of a TCSC's line.
 MAX_DAMPING_PU = {ElementKind.GEN: 0.1, ElementKind.BRANCH: 0.5}
-#: The widest phase shift that any shifter may be set to.
+#: The widest phase shift of a branch whose own range is not known.
 MAX_SHIFT_DEG = 30.0
 
 
@@ -27,6 +27,7 @@ class Context:
     ramp_s: float  # the time allowed for reaching a set-point
     tolerance_pct: float  # for the error of a measured output
     max_voltage_step_pu: float
+    shift_range_deg: Mapping[int, float] = field(default_factory=dict)  # by branch row
 
 
 def _within_or_nearer(
@@ -100,7 +101,8 @@ def _check_shift(action: Action, row: int, context: Context) -> None:
         raise RefusalError(f"{action.element} is out of service")
     if state.shift_deg is None or not math.isfinite(state.shift_deg[row]):
         raise RefusalError(f"{action.element} reports no phase shift")
-    _within_or_nearer(action, state.shift_deg[row], -MAX_SHIFT_DEG, MAX_SHIFT_DEG, 0.0)
+    range_deg = context.shift_range_deg.get(row, MAX_SHIFT_DEG)
+    _within_or_nearer(action, state.shift_deg[row], -range_deg, range_deg, 0.0)
 
 
 @dataclass(frozen=True)

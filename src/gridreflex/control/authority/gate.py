@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from gridreflex.control.authority.equipment import Context, RefusalError, check_action
 from gridreflex.grid import Network
+from gridreflex.grid.resources import Shifters
 from gridreflex_msgs import Action, Command, GridState, Group, Lease, SetPoint
 
 _RETRIP_AFTER_S = 5.0
@@ -40,9 +41,19 @@ class MeasurementClock:
 
 
 class Gate:
-    def __init__(self, network: Network, rules: Rules, first_serial: int = 1) -> None:
+    def __init__(
+        self,
+        network: Network,
+        rules: Rules,
+        first_serial: int = 1,
+        shifters: Shifters | None = None,
+    ) -> None:
         self.next_serial = first_serial
         self._network, self._rules = network, rules
+        shifters = shifters or Shifters()
+        self._shift_range_deg = dict(
+            zip(shifters.branch.tolist(), shifters.range_deg.tolist(), strict=True)
+        )
         self._in_force: dict[tuple[str, str], SetPoint] = {}
         self._tripped_at_s: dict[str, float] = {}
         self._last_ids: dict[Group, tuple[int, int]] = {}  # epoch and id
@@ -82,7 +93,12 @@ class Gate:
             )
         ramp_s = min(command.ramp_s or command.expires_at_s - command.time_s, rules.max_ramp_s)
         context = Context(
-            self._network, state, ramp_s, rules.tolerance_pct, rules.max_voltage_step_pu
+            self._network,
+            state,
+            ramp_s,
+            rules.tolerance_pct,
+            rules.max_voltage_step_pu,
+            self._shift_range_deg,
         )
         actions = [check_action(action, command.group, context)[1] for action in command.actions]
         if len({(action.element, action.quantity) for action in actions}) < len(actions):

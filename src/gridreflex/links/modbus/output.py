@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 Actions = tuple[Action, ...]
 
+_START_UP_S = 1.0  # for which a device that is launched with the sink may be absent unremarked
+
 
 class ModbusOutput:
     """Used from the node's thread, which it never makes wait. Only `open` touches the network."""
@@ -26,6 +28,7 @@ class ModbusOutput:
         self._device = f"the Modbus device at {settings.address}:{settings.port}"
         self._writer: Writer | None = None
         self._job: Job | None = None
+        self._starting = False
 
     def open(self) -> None:
         from gridreflex.links.modbus.writer import Writer
@@ -35,6 +38,14 @@ class ModbusOutput:
 
         self._writer = Writer(self._settings, next(iter(self._points.values())), report)
         self._writer.start()
+        if self._writer.outage:
+            self._starting = True
+            self._node.call_later(self._node.real_s(_START_UP_S), self._end_start_up)
+
+    def _end_start_up(self) -> None:
+        assert self._writer is not None
+        self._starting = False
+        self._show(None, self._writer.outage)
 
     def close(self) -> None:
         if self._writer:
@@ -77,6 +88,8 @@ class ModbusOutput:
             raise RefusalError(str(error)) from None
 
     def _show(self, point: Point | None, fault: str) -> None:
+        if point is None and self._starting:
+            return
         if point is None:
             kind, element = "modbus_outage", ""
             text = f"{self._device} is unreachable: {fault}; commands are refused"
