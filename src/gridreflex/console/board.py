@@ -12,6 +12,7 @@ from gridreflex.console.quantities import QUANTITIES, Meter, extreme
 from gridreflex.grid import Element, ElementKind, Network
 from gridreflex.grid.tables import Floats
 from gridreflex.system import story
+from gridreflex.system.standing import Standing
 from gridreflex_msgs import Ack, Alarm, Detection, Findings, GridState, Handover, Header, Message
 
 SERIES = {f"{q.key}_{side}": (q.key, side) for q in QUANTITIES for side in q.worst}
@@ -32,7 +33,7 @@ class Board:
         self._marks: deque[dict[str, Any]] = deque(maxlen=_MAX_LINES)
         self._lines: deque[tuple[float, str, str]] = deque(maxlen=_MAX_LINES)
         self._alarm_texts: dict[tuple[str, str], str] = {}
-        self._standing: set[tuple[str, str]] = set()
+        self._standing = Standing()
         self._latencies_ms: dict[str, deque[float]] = {}
         self._zero_s: float | None = None
         self._serial = itertools.count()
@@ -45,12 +46,10 @@ class Board:
         match message:
             case GridState():
                 self._sample(message.time_s)
-            case Detection() if message.active != (
-                (message.kind, message.element) in self._standing
-            ):
-                self._standing ^= {(message.kind, message.element)}
-                began = message.active and message.kind.endswith("outage")
-                self._note(message, "seen", story.of_detection(message), "event" if began else "")
+            case Detection() | Findings():
+                for found in self._standing.news(message):
+                    began = found.active and found.kind.endswith("outage")
+                    self._note(found, "seen", story.of_detection(found), "event" if began else "")
             case Ack() if message.group != "damping" and message.status != "duplicate":
                 moved = "command" if message.status == "applied" else ""
                 self._note(

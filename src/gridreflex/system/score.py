@@ -14,6 +14,7 @@ from gridreflex.runtime.launch import Launch
 from gridreflex.system import story
 from gridreflex.system.grid import network_of
 from gridreflex.system.node import misfit
+from gridreflex.system.standing import Standing
 from gridreflex.system.truth import TruthScore
 from gridreflex_msgs import (
     Ack,
@@ -81,7 +82,7 @@ class Score:
         self._told_cleared_s: float | None = None
         self._armed: set[str] = set()
         self._damped_at_s = -math.inf
-        self._standing: set[tuple[str, str]] = set()
+        self._standing = Standing()
         self._applied: deque[tuple[str, int, int]] = deque(maxlen=1024)
         self._first_mw: dict[str, float] = {}
         self._in_force: dict[str, dict[str, float]] = {"p_mw": {}, "shed_mw": {}}
@@ -152,17 +153,15 @@ class Score:
             if not (self.truth and self.truth.state):
                 self.time_s = state.time_s
 
-    def _on_detection(self, _: Header, found: Detection) -> None:
-        key = found.kind, found.element
-        if found.active == (key in self._standing):
-            return  # the second detector of a pair, or a restarted one
-        self._standing ^= {key}
-        if found.active:
-            entry = {"at_s": found.time_s, "kind": found.kind, "element": found.element}
-            self._list("detections", entry)
-        self._tell(found.time_s, "seen", story.of_detection(found))
+    def _on_detection(self, _: Header, message: Detection | Findings) -> None:
+        for found in self._standing.news(message):
+            if found.active:
+                entry = {"at_s": found.time_s, "kind": found.kind, "element": found.element}
+                self._list("detections", entry)
+            self._tell(found.time_s, "seen", story.of_detection(found))
 
-    def _on_findings(self, _: Header, findings: Findings) -> None:
+    def _on_findings(self, header: Header, findings: Findings) -> None:
+        self._on_detection(header, findings)
         if not findings.valid:
             return
         if findings.violations:
