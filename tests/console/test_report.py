@@ -124,6 +124,16 @@ def test_a_stream_of_damping_signals_is_plotted_and_listed_once(tmp_path):
     assert "the swing: gen:10 damping_pu=0.008415; then 10 more like it, to 2.00 s" in page
 
 
+def test_limits_that_came_back_by_themselves_are_not_credited_to_a_command(runs, tmp_path):
+    events = [
+        {"at_s": t, "rating": "branch:1-2", "rating_mva": mva} for t, mva in [(0.2, 5), (0.5, 99)]
+    ]
+    own = {"controller.type": f"{__name__}:Damper", "run.frames_per_s": 10, "run.duration_s": 2}
+    simulate("ieee118-overload", own | {"events": events}, out=tmp_path)
+    assert "0.50 s (+0.30 s), before any command" in report_of(History(tmp_path))
+    assert "before any command" not in report_of(History(runs / "with"))
+
+
 def test_alarms_from_before_the_first_frame_come_before_their_ends(runs, tmp_path):
     with Live(tmp_path / "run", "ieee118-injected") as live:
         wait_for(lambda: "stale_input" in live.terminal)

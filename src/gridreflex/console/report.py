@@ -53,6 +53,9 @@ def _facts(run: History) -> dict[str, str]:
             return "-"
         return story.clock(time_s) + (f" (+{time_s - start_s:.2f} s)" if first_event else "")
 
+    commands_s = [time_s for time_s, label, _ in run.story if label == "action"]
+    cleared_s = summary["cleared_at_s"]
+    unaided = cleared_s is not None and start_s <= cleared_s < min(commands_s, default=-math.inf)
     left = [f"{item['kind']} of {item['element']}" for item in summary["violations_at_end"]]
     commands, frames = summary["commands"], summary["frames"]
     shed_mw = summary["load_shed_mw"]
@@ -63,8 +66,8 @@ def _facts(run: History) -> dict[str, str]:
         if first_event
         else "-",
         "first detection": milestone(item["at_s"] for item in summary["detections"]),
-        "first command": milestone(time_s for time_s, label, _ in run.story if label == "action"),
-        "back within limits": milestone([summary["cleared_at_s"]]),
+        "first command": milestone(commands_s),
+        "back within limits": milestone([cleared_s]) + ", before any command" * unaided,
         "violations left": story.some(left) or "none",
         "redispatched": f"{summary['redispatched_mw']:.1f} MW",
         "load shed": f"{shed_mw:.1f} MW"
