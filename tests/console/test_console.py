@@ -1,4 +1,5 @@
 import http.client
+import itertools
 import json
 import re
 import signal
@@ -9,6 +10,7 @@ import pytest
 from selenium.webdriver.common.by import By
 
 from browsers import address_of
+from gridreflex import Injector
 from gridreflex_msgs import topics
 from live import BRISK, Live, wait_for
 
@@ -64,6 +66,25 @@ def test_an_operator_trips_a_line_swaps_the_controller_and_watches_it_clear(tmp_
         wait_for(lambda: "STALE" in browser.text_of("#verdict"))
     assert [event["element"] for event in summary["events"]] == ["branch:23-25"]
     assert [handover["cause"] for handover in summary["handovers"]] == ["swap"]
+
+
+def test_the_badge_is_not_green_for_a_grid_that_is_partly_unseen(tmp_path, browser):
+    (tmp_path / "lab.toml").write_text(
+        """grid.case = "matpower:case9"
+        run = { injected = true, frames_per_s = 10 }
+        nodes = { estimator.type = "estimator", detector.type = "detector" }"""
+    )
+    with Live(tmp_path / "out", tmp_path / "lab.toml", "--console") as live:
+        browser.get(address_of(live))
+        injector, ticks = Injector(live.client), itertools.count()
+
+        def shows(verdict):
+            injector.send(next(ticks) / 10, {"V:1": 1 + 0j, "V:2": 1 + 0j})
+            return browser.text_of("#verdict") == verdict
+
+        wait_for(lambda: shows("within limits where observed"))
+        assert "secure" not in browser.find_element(By.ID, "verdict").get_attribute("class")
+        assert "unobservable buses 7" in browser.text_of("body")
 
 
 @pytest.fixture(scope="module")
