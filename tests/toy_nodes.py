@@ -38,6 +38,17 @@ class Counter(Node):
         self.stream.publish(Count(time_s=self.now_s, value=value, padding=padding))
 
 
+class LastWords(Node):
+    def start(self):
+        self.counts = self.publisher(COUNTS)
+        self.call_later(0.2, self.burst)
+
+    def burst(self):
+        for value in range(2000):
+            self.counts.publish(Count(time_s=self.now_s, value=value, padding=bytes(2000)))
+        self.finish("all is said")
+
+
 class Listener(Node):
     def start(self):
         self.values = []

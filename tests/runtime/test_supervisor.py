@@ -54,6 +54,13 @@ def test_nodes_end_with_a_killed_supervisor_and_the_recording_opens(pair):
         gridreflex.connect(live.out)
 
 
+def test_a_burst_of_events_at_the_very_end_is_recorded_whole(tmp_path):
+    (tmp_path / "last.toml").write_text('nodes.last.type = "toy_nodes:LastWords"')
+    with Live(tmp_path / "out", tmp_path / "last.toml") as live:
+        assert live.summary()["alarms"] == []
+    assert [count.value for _, count in recorded(live.out, COUNTS)] == list(range(2000))
+
+
 def test_a_killed_node_is_restarted_and_misses_no_event(pair):
     with pair() as live:
         before = wait_for(lambda: heard(live))

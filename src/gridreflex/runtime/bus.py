@@ -128,7 +128,7 @@ class Outlet:
             if seq >= self._last(topic):
                 reader.due.pop(topic, None)
             elif seq != before:
-                batch_done = before is None or reader.resent_to.pop(topic, None) == seq
+                batch_done = before is None or reader.resent_to.get(topic) == seq
                 reader.due[topic] = now if batch_done else now + _RESEND_S
         if report.hello:
             oldest = {topic: log[0].seq for topic, log in self._logs.items()}

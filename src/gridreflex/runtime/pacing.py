@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from gridreflex.runtime.child import Child
 from gridreflex.runtime.lockstep import Lockstep
 from gridreflex.runtime.loop import Task, until
+from gridreflex_msgs import Delivery
 
 if TYPE_CHECKING:
     from gridreflex.runtime.supervisor import Supervisor
@@ -69,3 +70,18 @@ def settle(supervisor: "Supervisor", timeout_s: float) -> Task:
         published = published | answers
     links = supervisor.bystander.links
     yield from until(lambda: links.caught_up(published), deadline - time.monotonic())
+
+
+def hear_out(supervisor: "Supervisor", timeout_s: float) -> Task:
+    """Wait for the reliable messages that the nodes have counted. A burst may need resending."""
+    published = {
+        child.instance: {
+            topic: count
+            for topic, count in child.health["published"].items()
+            if child.outputs[topic] == Delivery.RELIABLE
+        }
+        for child in supervisor.listed
+        if child.running
+    }
+    if not (yield from until(lambda: supervisor.bystander.links.caught_up(published), timeout_s)):
+        supervisor.gateway.alarm("recording_gaps", "the run ended before all its events were heard")

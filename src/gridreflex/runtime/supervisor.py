@@ -24,7 +24,7 @@ from gridreflex.runtime.launch import Launch, NodeSpec
 from gridreflex.runtime.lockstep import Lockstep
 from gridreflex.runtime.loop import Loop, Task, until, waiting
 from gridreflex.runtime.orders import Orders
-from gridreflex.runtime.pacing import settle, take_turns
+from gridreflex.runtime.pacing import hear_out, settle, take_turns
 from gridreflex.runtime.places import Registration
 from gridreflex.runtime.recording import Recorder
 from gridreflex.runtime.timers import to_ns
@@ -325,6 +325,7 @@ class Supervisor:
             for child in self.listed:
                 child.send("halt")
             yield from settle(self, _STOP_TIMEOUT_S / 2)
+            yield from hear_out(self, 2 * _STOP_TIMEOUT_S)
         stopping = [self.retire(child) for child in self.processes.values()]
         self._tasks += stopping
         yield from until(lambda: not self.processes)

@@ -178,6 +178,7 @@ class Worker:
                     self._executor.on_probation, self._executor.replaces = False, instance
                 case {"op": "halt"}:
                     self._halted = True
+                    self.tell("health", health=self._executor.health())
                 case {"op": "stop"}:
                     self.tell("health", health=self._executor.health())
                     self._stopping = True
