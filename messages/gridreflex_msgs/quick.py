@@ -57,7 +57,8 @@ def _fields(schema: Schema) -> dict[str, Schema]:
     if schema["type"] != "dataclass" or schema["schema"]["type"] != "dataclass-args":
         raise UnusualTypeError(schema["type"])
     _only(schema, "cls", "fields", "schema", "config", "frozen")
-    _only({"type": "config", **schema.get("config", {})}, "title")
+    if schema.get("config", {}).keys() - {"title"}:
+        raise UnusualTypeError("config")
     fields = {}
     for field in schema["schema"]["fields"]:
         _only(field, "name", "schema", "kw_only", "init")

@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from pydantic import Field, FiniteFloat, field_validator
+from pydantic import ConfigDict, Field, FiniteFloat, field_validator, with_config
 
 from gridreflex_msgs import (
     Action,
@@ -141,6 +141,12 @@ class Validated(Message):
         return value
 
 
+@with_config(ConfigDict(allow_inf_nan=False))
+@dataclass(frozen=True, kw_only=True)
+class Configured(Message):
+    value: float
+
+
 @dataclass(frozen=True)
 class Part:
     size: FiniteFloat
@@ -156,6 +162,7 @@ class Whole(Message):
     [
         *((kind, -1.0) for kind in (Bounded, BoundedByDefault, CheckedAfter, Validated)),
         (Whole, {"size": math.inf}),
+        (Configured, math.nan),
     ],
 )
 def test_the_checks_of_a_type_of_ones_own_still_hold(kind, value):
