@@ -54,6 +54,20 @@ def test_a_capacitor_that_cancels_a_pivot_is_left_to_the_plain_sensitivities():
     assert isinstance(Models(network, islands(network)).active(), ActiveSensitivities)
 
 
+@pytest.mark.parametrize("sagging", [0, 40])  # few rows go to the simplex, and many to HiGHS
+def test_a_bus_whose_limits_coincide_stalls_neither_solver(sagging):
+    network = system(63).without("branch:23-25")
+    measured = measure(network, admittances(network), [SteadyStatePlant(network).state()])
+    low, high = network.buses.vmin_pu.copy(), network.buses.vmax_pu.copy()
+    loads = np.flatnonzero(network.buses.kind == 1)[:sagging]
+    low[loads], high[loads] = measured.vm_pu[loads] + 0.001, measured.vm_pu[loads] + 0.1
+    pinned = network.find("bus:69").row
+    low[pinned] = high[pinned] = measured.vm_pu[pinned] + 1e-4
+    step = OnlineLp(network.with_buses(vmin_pu=low, vmax_pu=high)).step(measured)
+    assert step.relief > 0.1
+    assert step.delta_v_pu[pinned] >= 0
+
+
 def random_program(rng):
     """With twin controls, controls that cannot move, and free moves, which all make ties."""
     quantities, controls, groups = rng.integers(1, 22), rng.integers(1, 60), rng.integers(0, 3)

@@ -14,7 +14,7 @@ from gridreflex.grid.tables import Bools, Complexes, Floats, Ints
 _FLOW_MARGIN = 0.002  # of the rating
 VOLTAGE_MARGIN_PU = 2e-4
 _MIN_SHARE = 0.1  # of a rating, for its active or its reactive part
-_MAX_HALF_BAND_PU = 0.5
+_MIN_HALF_BAND_PU, _MAX_HALF_BAND_PU = 1e-6, 0.5
 
 _CHORDS = 6
 _KNOTS = np.linspace(-2 / 3, 1 / 3, _CHORDS + 1)  # excess, in widths
@@ -103,9 +103,11 @@ def set_voltage_limits(
 ) -> None:
     """In the first columns."""
     for i in range(len(vm_pu)):
-        half_band_pu = min(max((vmax_pu[i] - vmin_pu[i]) / 2, 1e-6), _MAX_HALF_BAND_PU)
+        half_band_pu = (vmax_pu[i] - vmin_pu[i]) / 2
+        lacking_pu = max(_MIN_HALF_BAND_PU - half_band_pu, 0.0)  # a case may pin a bus's voltage
+        half_band_pu = min(half_band_pu + lacking_pu, _MAX_HALF_BAND_PU)
         table[VALUE, i] = vm_pu[i] if watched[i] else np.nan
-        table[LOW, i], table[HIGH, i] = vmin_pu[i], vmax_pu[i]
+        table[LOW, i], table[HIGH, i] = vmin_pu[i] - lacking_pu, vmax_pu[i] + lacking_pu
         table[WIDTH, i] = smoothing * half_band_pu
         table[MARGIN, i] = min(VOLTAGE_MARGIN_PU, half_band_pu / 2)
         table[WEIGHT, i], table[HARM_SLOPE, i] = weight, harm_slope

@@ -89,6 +89,8 @@ def _is_optimal(program: Floats, prices: Floats, x: Floats, low: Floats, high: F
         for i in range(rows):
             reduced += prices[i] * program[i, j]
         objective += program[rows, j] * x[j]
+        if low[j] > high[j] + _FEASIBLE:
+            return False
         if reduced > 0:
             gap += reduced * (x[j] - low[j])
         elif high[j] < np.inf or not reduced > -_PROVEN * program[rows, j]:
