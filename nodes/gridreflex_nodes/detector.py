@@ -27,6 +27,7 @@ class Detector(Node):
         self._last: Findings | None = None
         self._first_s: float | None = None
         self._sure = False
+        self._warm_up_s = max(_WARM_UP_S, settings.confirm_s + _WARM_UP_S / 2)
         self.subscribe(topics.RATINGS, self._on_ratings, optional=True)
         self.guard(self.subscribe(topics.STATE, self._on_state))
 
@@ -42,7 +43,7 @@ class Detector(Node):
         fresh = last and last.valid <= state.valid and 0 <= state.time_s - last.time_s < _REPEAT_S
         if detections or not fresh:
             violations = self._monitor.violations()
-            self._sure |= bool(violations) or abs(state.time_s - self._first_s) >= _WARM_UP_S
+            self._sure |= bool(violations) or abs(state.time_s - self._first_s) >= self._warm_up_s
             self._last = Findings(
                 time_s=state.time_s, violations=violations, valid=state.valid and self._sure
             )

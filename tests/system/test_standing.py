@@ -1,5 +1,6 @@
 """What the story and the console make of paired and restarted detectors."""
 
+from gridreflex import simulate
 from gridreflex.console.board import Board
 from gridreflex.formats import load_case
 from gridreflex.runtime.executor import Packet
@@ -37,6 +38,12 @@ def test_a_pair_is_heard_once_though_one_lags():
     ]
 
 
+def test_a_violation_stands_while_either_detector_lists_it():
+    split = [f for t in range(12, 30) for f in (findings(t / 2), findings(t / 2, overload(5)))]
+    own = Detection(time_s=5, kind="hot_line", element="branch:1-3")
+    assert told(overload(5), own, *split) == [(5, False), (5, False)]
+
+
 def test_a_violation_that_ended_while_the_detector_was_down_is_told_and_can_come_again():
     outage = Detection(time_s=4, kind="branch_outage", element="branch:1-3")
     restarted = findings(9, valid=False), findings(10)
@@ -46,3 +53,9 @@ def test_a_violation_that_ended_while_the_detector_was_down_is_told_and_can_come
         (10, True),
         (20, False),
     ]
+
+
+def test_a_slow_detector_gives_no_all_clear_before_it_could_confirm_anything():
+    settings = {"run.duration_s": 3, "run.frames_per_s": 10, "detector.confirm_s": 2}
+    run = simulate("ieee118-overload", settings, ["controller"], record=[topics.FINDINGS])
+    assert 2 < min(found.time_s for found in run.messages[topics.FINDINGS.name] if found.valid) < 3

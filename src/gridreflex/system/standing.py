@@ -2,12 +2,13 @@
 
 from gridreflex_msgs import Detection, Findings
 
-_TWIN_LAG_S = 1.0  # by which one detector of a pair may confirm a violation after the other
+_LISTED_KINDS = "overload", "undervoltage", "overvoltage"
+_UNLISTED_S = 1.0  # a violation is over once no detector's findings have listed it for this long
 
 
 class Standing:
     def __init__(self) -> None:
-        self._since_s: dict[tuple[str, str], float] = {}
+        self._heard_s: dict[tuple[str, str], float] = {}
 
     def news(self, message: Detection | Findings) -> list[Detection]:
         """Each beginning and each end, once.
@@ -22,20 +23,19 @@ class Standing:
         if not findings.valid:
             return []
         listed = {(found.kind, found.element) for found in findings.violations}
+        self._heard_s |= dict.fromkeys(listed & self._heard_s.keys(), findings.time_s)
         return [
             Detection(time_s=findings.time_s, kind=kind, element=element, active=False)
-            for (kind, element), since_s in self._since_s.items()
-            if (kind, element) not in listed
-            and not kind.endswith("outage")
-            and findings.time_s - since_s > _TWIN_LAG_S
+            for (kind, element), heard_s in self._heard_s.items()
+            if kind in _LISTED_KINDS and findings.time_s - heard_s > _UNLISTED_S
         ]
 
     def _changes(self, found: Detection) -> bool:
         key = found.kind, found.element
-        if found.active == (key in self._since_s):
+        if found.active == (key in self._heard_s):
             return False
         if found.active:
-            self._since_s[key] = found.time_s
+            self._heard_s[key] = found.time_s
         else:
-            del self._since_s[key]
+            del self._heard_s[key]
         return True
