@@ -1,5 +1,7 @@
 """`gridreflex report` and `gridreflex export`"""
 
+import contextlib
+import errno
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -15,7 +17,8 @@ def report(
         list[Path], typer.Argument(metavar="DIR...", help="Launches' --out folders.")
     ],
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Default: report.html in the first.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Default: report.html or comparison.html in the first."),
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -24,10 +27,12 @@ def report(
     from gridreflex.console.report import comparison_of, report_of
 
     runs = [History(folder) for folder in folders]
+    path = out or folders[0] / ("comparison.html" if len(runs) > 1 else "report.html")
+    if path.is_file() and path.stat().st_size and path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{path} exists and is not a web page; choose another --out")
     page = comparison_of(runs) if len(runs) > 1 else report_of(runs[0])
-    path = out or folders[0] / "report.html"
     try:
-        path.write_text(page, encoding="utf-8")
+        path.write_text(page, encoding="utf-8", errors="replace")
     except OSError as error:
         raise InputError(
             f"{path}: cannot write it ({error.strerror}); choose another --out"
@@ -45,4 +50,12 @@ def export(
     """Print a recorded topic as CSV, with a column for each element."""
     from gridreflex.console.export import export_csv
 
-    export_csv(folder, topic, sys.stdout)
+    try:
+        export_csv(folder, topic, sys.stdout)
+        sys.stdout.flush()
+    except OSError as error:
+        if error.errno != errno.ENOSPC:
+            raise
+        with contextlib.suppress(OSError):
+            sys.stdout.close()  # or the interpreter tries again as it exits
+        raise InputError("the disk is full, so the CSV is cut short") from None

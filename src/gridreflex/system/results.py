@@ -13,7 +13,7 @@ from gridreflex.system.score import Score
 
 CASE_FOLDER = "run-case"
 _RESULTS = "summary.json", "final.m", "run.mcap"
-_BY_PRODUCTS = "report.html", "*.journal.jsonl*", "*.url", "logs", CASE_FOLDER
+_BY_PRODUCTS = "report.html", "comparison.html", "*.journal.jsonl*", "*.url", "logs", CASE_FOLDER
 
 
 def prepare_folder(folder: Path, launch: Launch) -> tuple[Path, Launch]:
