@@ -95,7 +95,12 @@ class Console(Node):
     # These two run on the web server's threads.
 
     def _trip(self, fields: dict[str, str]) -> str:
-        name = self.network.name_of(self.network.find(fields.get("element", "")))
+        element = self.network.find(fields.get("element", ""))
+        name, state = self.network.name_of(element), self._state.latest
+        if state and self._state.usable:
+            in_service = {"branch": state.branch_in_service, "gen": state.gen_in_service}
+            if element.kind in in_service and not in_service[element.kind][element.row]:
+                raise InputError(f"{name} is out of service already")
         nodes = self._status.get("nodes", ())
         if not any(topics.DISTURBANCES.name in node["inputs"] for node in nodes):
             raise InputError("no simulated plant is running, and the console trips nothing else")

@@ -50,6 +50,8 @@ def test_an_operator_trips_a_line_swaps_the_controller_and_watches_it_clear(tmp_
         wait_for(lambda: browser.text_of("#troubles") == "branch:23-25 is out")
         assert browser.errors() == []
 
+        submit(browser, "trip", element="branch:23-25")
+        wait_for(lambda: "out of service already" in browser.text_of("#result"))
         submit(browser, "trip", element="<b>x</b>")
         wait_for(lambda: "'<b>x</b>' is not the name of an element" in browser.text_of("#result"))
 

@@ -14,7 +14,7 @@ from gridreflex.runtime.executor import Packet
 from gridreflex.runtime.launch import Launch
 from gridreflex.runtime.supervisor import Supervisor
 from gridreflex.system.score import Score
-from gridreflex.system.story import clock, some
+from gridreflex.system.story import clock, of_blackout, some
 
 _LIVE_S, _LOGGED_S = 0.2, 10.0  # between lines of progress on a terminal, and elsewhere
 _MAX_UNWRITTEN = 10_000
@@ -107,6 +107,7 @@ def print_summary(summary: dict[str, Any], folder: Path) -> None:
         "violations left": some(left),
         "redispatched": f"{summary['redispatched_mw']:.1f} MW",
         "load shed": f"{summary['load_shed_mw']:.1f} MW",
+        "gone dark": of_blackout(summary),
         "protection trips": ", ".join(trips),
         "commands": f"{commands['applied']} applied, {commands['refused']} refused"
         + (f", {commands['dry_run']} in dry run" if commands["dry_run"] else ""),

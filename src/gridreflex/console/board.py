@@ -104,13 +104,14 @@ class Board:
             for row in np.flatnonzero(lost[kind])
         ]
 
-    def _troubles(self, status: dict[str, Any]) -> list[dict[str, str]]:
+    def _troubles(self, status: dict[str, Any], dark: list[str]) -> list[dict[str, str]]:
         """Violations and outages as they stand, and the alarms that the nodes hold raised."""
         findings, state = self._newest.get(Findings), self._newest.get(GridState)
         rows = [
             ("violation", story.of_detection(item))
             for item in (findings.violations if findings else ())
         ]
+        rows += [("violation", f"gone dark: {story.some(dark)}")] if dark else []
         raised = [
             (node["name"], node["details"].get("alarms", ())) for node in status.get("nodes", ())
         ]
@@ -133,6 +134,7 @@ class Board:
     def snapshot(self, status: dict[str, Any], fresh: bool) -> dict[str, Any]:
         """`status` is the supervisor's; `fresh` says whether the estimate is fit to act on."""
         state, findings = self._newest.get(GridState), self._newest.get(Findings)
+        dark = list(story.dark_buses(state, self._network)) if state else []
         table = np.array(self._samples).reshape(-1, len(SERIES) + 1).round(4)
         trends = dict(zip(["time_s", *SERIES], table.T, strict=True))
         marks = [mark for mark in self._marks if len(table) and mark["time_s"] >= table[0, 0]]
@@ -145,6 +147,7 @@ class Board:
             "time": story.clock(state.time_s) if state else None,
             "violations": len(findings.violations) if findings else None,
             "unobservable": int(np.isnan(state.voltage_pu).sum()) if state else 0,
+            "dark": len(dark),
             "readings": {name: column[-1] for name, column in trends.items() if len(column)},
             "sources": {
                 **self.diagram_values(),
@@ -153,7 +156,7 @@ class Board:
                     key: [mark[key] for mark in marks] for key in figures.mark(0, "event", "")
                 },
             },
-            "troubles": self._troubles(status),
+            "troubles": self._troubles(status, dark),
             "story": [(story.clock(time_s), *rest) for time_s, *rest in self._lines],
             "advice": advice.tables(self._newest, state.time_s if state else 0.0),
             "nodes": [

@@ -12,7 +12,7 @@ from bokeh.models import (
     LinearColorMapper,
     Range1d,
 )
-from bokeh.models.annotations import ColorBar, Span
+from bokeh.models.annotations import ColorBar, Span, Title
 from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 from bokeh.resources import Resources
@@ -91,6 +91,9 @@ def diagram(network: Network, values: dict[str, dict[str, Any]], height: int) ->
     )
     plot = _blank(height=height, tools="pan,wheel_zoom,reset", match_aspect=True)
     plot.axis.visible = plot.grid.visible = False
+    if unrated := np.count_nonzero(np.isinf(ends.rating_mva)):
+        note = f"{unrated:,} of {len(ends):,} branches have no rating, and stay grey"
+        plot.add_layout(Title(text=note, text_font_style="normal", text_color="#5c6770"), "below")
     segment: dict[str, Any] = {
         "x0": "x0",
         "y0": "y0",

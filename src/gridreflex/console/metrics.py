@@ -25,6 +25,7 @@ def prometheus_text(snapshot: dict[str, Any]) -> str:
     if snapshot["fresh"]:
         add("violations", snapshot["violations"])
         add("unobservable_buses", snapshot["unobservable"])
+        add("dark_buses", snapshot["dark"])
         for name, value in snapshot["readings"].items():
             add("measurement_time_seconds" if name == "time_s" else name, value)
     for node in snapshot["nodes"]:

@@ -234,7 +234,15 @@ class Score:
             "cleared_at_s": cleared_at_s if outcome == "secure" else None,
             "violations_at_end": left,
             "load_shed_mw": float(shed_mw),
+            **self._blackout(),
         }
+
+    def _blackout(self) -> dict[str, Any]:
+        truth = self.truth if self.truth and self.truth.state else None
+        state = truth.state if truth else self._estimate
+        dark = story.dark_buses(state, self._network) if state and self._network else {}
+        lost_mw = float(truth.last_load_mw[list(dark.values())].sum()) if truth else None
+        return {"dark_buses": list(dark), "lost_load_mw": lost_mw}
 
     def summary(self, nodes: list[dict[str, Any]], ended: str) -> dict[str, Any]:
         published, set_mw = sum(self._frames.values()), self._in_force["p_mw"]

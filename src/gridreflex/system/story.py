@@ -3,8 +3,11 @@
 import math
 import time
 from collections.abc import Mapping
+from typing import Any
 
-from gridreflex.grid import Network
+import numpy as np
+
+from gridreflex.grid import Element, ElementKind, Network, islands
 from gridreflex_msgs import (
     Ack,
     Action,
@@ -38,6 +41,20 @@ def outputs_mw(
     units = [action.element for action in ack.actions if action.quantity == "p_mw"]
     outputs = {name: float(state.gen_p_mw[network.find(name).row]) for name in units}
     return {name: mw for name, mw in outputs.items() if math.isfinite(mw)}
+
+
+def dark_buses(state: GridState | PlantState, network: Network) -> dict[str, int]:
+    """The name and row of each bus that is dead now, and was not in the case."""
+    if not (dead := state.voltage_pu == 0).any():
+        return {}
+    rows = np.flatnonzero(dead & islands(network).energised).tolist()
+    return {network.name_of(Element(ElementKind.BUS, row)): row for row in rows}
+
+
+def of_blackout(summary: Mapping[str, Any]) -> str:
+    """Empty if no bus is dark."""
+    lost_mw = summary["lost_load_mw"]
+    return some(summary["dark_buses"]) + (f", with {lost_mw:.1f} MW of load" if lost_mw else "")
 
 
 def name_of(instance: str) -> str:

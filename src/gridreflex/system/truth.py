@@ -18,6 +18,7 @@ class TruthScore:
         self.state: PlantState | None = None
         self.violations: list[Violation] = []
         self.cleared_at_s: float | None = None
+        self.last_load_mw = network.buses.load_mw  # of each bus, while it was alive
 
     def on_ratings(self, ratings: Ratings) -> None:
         self._network = self._network.with_branches(rating_mva=ratings.rating_mva)
@@ -27,6 +28,7 @@ class TruthScore:
     def on_state(self, state: PlantState) -> None:
         before, self.state = self.state, state
         self._swings.add(state)
+        self.last_load_mw = np.where(state.voltage_pu == 0, self.last_load_mw, state.load_mw)
         network = following(self._network, state.positions, state.branch_in_service)
         if network is not self._network:
             self._network, self._admittances = network, admittances(network)

@@ -35,6 +35,7 @@ function showVerdict() {
   const alarms = shown?.troubles.filter((item) => item.kind === "alarm").length;
   let [text, tone] = ["within limits", "secure"];
   if (stale) [text, tone] = [lost && shown ? "STALE: no answer from the console" : "STALE: no valid estimate", ""];
+  else if (shown.dark && !count) [text, tone] = [`${shown.dark} dark bus${shown.dark > 1 ? "es" : ""}`, "violations"];
   else if (count === null) [text, tone] = ["no detector", ""];
   else if (count) [text, tone] = [`${count} violation${count > 1 ? "s" : ""}`, "violations"];
   else if (alarms) [text, tone] = [`${alarms} alarm${alarms > 1 ? "s" : ""}`, ""];
