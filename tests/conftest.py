@@ -34,6 +34,7 @@ def cli(tmp_path):
     def run(*args, **options):
         command = [sys.executable, "-m", "gridreflex", *map(str, args)]
         options.setdefault("env", os.environ | {"PYTHONPATH": str(Path(__file__).parent)})
-        return subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, **options)
+        options.setdefault("stdout", subprocess.PIPE)
+        return subprocess.run(command, stderr=subprocess.PIPE, text=True, cwd=tmp_path, **options)
 
     return run

@@ -10,9 +10,10 @@ from scipy.sparse import coo_array, csgraph
 from scipy.spatial.distance import pdist
 
 from gridreflex import Commander, Controller, Proposal, simulate
-from gridreflex.console.history import History, Series
+from gridreflex.console.history import History
 from gridreflex.console.layout import branch_ends, bus_positions
 from gridreflex.console.report import report_of
+from gridreflex.console.series import Series
 from gridreflex.formats import case_path, load_case
 from gridreflex_msgs import Action, topics
 from live import Live, wait_for
@@ -165,6 +166,22 @@ def test_a_long_series_is_thinned_without_losing_its_peak():
         123.5,
         1777.7,
     ]
+
+
+def test_thinning_keeps_every_elements_extremes_whatever_the_others_do():
+    rng, series = np.random.default_rng(0), Series()
+    table = rng.normal(size=(50_000, 4)).astype(np.float32)
+    table[100:, 0] -= 1000
+    table[:, 3] = table[20_000:30_000, 2] = np.nan
+    for step, row in enumerate(table):
+        series.add(step, row)
+    kept, times_s = np.array(series.rows), np.array(series.times_s)
+    assert len(kept) <= 3000 and (np.diff(times_s) > 0).all() and np.isnan(kept[:, 3]).all()
+    for step in np.flatnonzero(abs(table[:, 1]) > 3.8):
+        near = kept[abs(times_s - step) < 130, 1]
+        assert near.min() <= table[step, 1] <= near.max()
+    np.testing.assert_array_equal(np.nanmax(kept[:, :3], axis=0), np.nanmax(table[:, :3], axis=0))
+    np.testing.assert_array_equal(np.nanmin(kept[:, :3], axis=0), np.nanmin(table[:, :3], axis=0))
 
 
 def test_the_layout_follows_the_distance_in_hops_and_copes_with_islands():

@@ -4,7 +4,7 @@ import contextlib
 import json
 import math
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from gridreflex.console.quantities import Meter
+from gridreflex.console.series import Series
+from gridreflex.errors import InputError
 from gridreflex.grid.tables import Floats
 from gridreflex.runtime.recording import read_recording
 from gridreflex.system.grid import network_of
@@ -28,8 +30,6 @@ from gridreflex_msgs import (
     topics,
 )
 
-_MAX_SAMPLES = 3000
-_MAX_VALUES = 20_000_000  # of one quantity
 _MAX_ENTRIES = 5000
 _MEASUREMENTS = {name for name, topic in topics.BY_NAME.items() if topic.per_frame}
 _likeness = attrgetter("group", "sender", "status", "reason")
@@ -39,38 +39,6 @@ STAGES = {
     topics.COMMANDS.name: "command",
     topics.ACKS.name: "the sink's verdict",
 }
-
-
-@dataclass
-class Series:
-    """When it grows too long, each pair of samples gives way to the one that is further out."""
-
-    times_s: list[float] = field(default_factory=list)
-    rows: list[Floats] = field(default_factory=list)
-    _stride: int = 1
-    _count: int = 0
-
-    def add(self, time_s: float, values: Floats) -> None:
-        if self._count % self._stride == 0:
-            self.times_s.append(time_s)
-            self.rows.append(values.astype(np.float32))
-        elif self._departure(values) > self._departure(self.rows[-1]):
-            self.times_s[-1], self.rows[-1] = time_s, values.astype(np.float32)
-        self._count += 1
-        if len(self.rows) > min(_MAX_SAMPLES, max(200, _MAX_VALUES // max(len(values), 1))):
-            pairs = (range(at, min(at + 2, len(self.rows))) for at in range(1, len(self.rows), 2))
-            kept = [
-                0,
-                *(max(pair, key=lambda at: self._departure(self.rows[at])) for pair in pairs),
-            ]
-            self.times_s, self.rows = (
-                [self.times_s[at] for at in kept],
-                [self.rows[at] for at in kept],
-            )
-            self._stride *= 2
-
-    def _departure(self, values: Floats) -> float:
-        return float(np.fmax.reduce(np.abs(values - self.rows[0]), initial=0.0))
 
 
 @dataclass
@@ -85,6 +53,8 @@ class History:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.launch = folder, open_run(folder)
+        if "grid" not in self.launch.sections:
+            raise InputError(f"{folder}: this run had no grid to report on; export its topics")
         self.network = network_of(self.launch)
         self.meter = Meter(self.network)
         self.series: dict[str, Series] = defaultdict(Series)
@@ -109,9 +79,11 @@ class History:
                     doubtful = isinstance(message, GridState) and not message.valid
                     if not (doubtful or misfit(message, self.network)):
                         self._take(message, topic.truth)
-        self.summary = score.summary([], "the recording ends")
+        self.summary = score.summary([], "it has not: it is still running, or was killed")
+        self.finished = False
         with contextlib.suppress(OSError, ValueError, TypeError):
             self.summary |= json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+            self.finished = True
         self.story.sort(key=lambda line: line[0])
 
     def _tell(self, time_s: float, label: str, sentence: str) -> None:
@@ -151,8 +123,9 @@ class History:
         buses, voltage = self.network.buses, values["voltage_pu"]
         outside_pu = np.fmax(buses.vmin_pu - voltage, voltage - buses.vmax_pu)
         excesses = np.concatenate([values["loading_pct"] - 100, 1000 * outside_pu])
-        badness = (
-            float(np.fmax.reduce(excesses, initial=0.0)) + 1e-3 * (~state.branch_in_service).sum()
-        )
+        out = np.count_nonzero(~state.branch_in_service) + np.count_nonzero(~state.gen_in_service)
+        badness = float(np.fmax.reduce(excesses, initial=0.0) + 1e-3 * out)
+        if isinstance(state, PlantState) and state.collapsed:
+            badness = math.inf
         if self.worst is None or badness > self.worst[0]:
             self.worst = badness, state.time_s, values, state.branch_in_service

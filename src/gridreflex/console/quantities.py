@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from gridreflex.grid import Element, ElementKind, Network, admittances, loading_pct
+from gridreflex.grid import Element, ElementKind, Network, admittances, islands, loading_pct
 from gridreflex.grid.positions import following
-from gridreflex.grid.tables import Floats
+from gridreflex.grid.tables import Floats, Ints
 from gridreflex_msgs import Ack, GridState, Message, PlantState, Ratings
 from gridreflex_msgs.machines import MachineFrame, MachineState
 from gridreflex_msgs.modes import Oscillations
@@ -54,8 +54,11 @@ class Meter:
         self.network = network
         self._admittances = admittances(network)
         self._start_mw: Floats | None = None
+        self._islands: tuple[bytes, list[Ints]] = b"", []  # a topology, and each island's buses
 
     def name(self, quantity: Quantity, row: int) -> str:
+        if quantity.key == "frequency_hz":
+            return ("the largest island", "the other that is furthest off")[row]
         return (
             self.network.name_of(Element(quantity.rows, row)) if quantity.rows else quantity.title
         )
@@ -112,17 +115,33 @@ class Meter:
         magnitude_pu = np.abs(state.voltage_pu)
         rated = state.branch_in_service & np.isfinite(network.branches.rating_mva)
         loading = loading_pct(network, state.voltage_pu, self._admittances)
-        frequency_hz = np.atleast_1d(state.frequency_hz)
-        frequency_hz = frequency_hz[frequency_hz > 0]
         values = {
             "loading_pct": np.where(rated, loading, np.nan),
             "voltage_pu": np.where(magnitude_pu > 0, magnitude_pu, np.nan),
-            "frequency_hz": np.array([np.median(frequency_hz) if len(frequency_hz) else np.nan]),
+            "frequency_hz": self._frequencies_hz(state),
             "output_mw": state.gen_p_mw - self._start_mw,
         }
         if isinstance(state, PlantState):
             values["shed_mw"] = np.array([state.load_shed_mw])
         return values
+
+    def _frequencies_hz(self, state: GridState | PlantState) -> Floats:
+        """The largest island's median, and that of the other which is furthest from nominal."""
+        by_bus = np.atleast_1d(state.frequency_hz)
+        parts = [by_bus]  # an estimate has one for the whole grid
+        if isinstance(state, PlantState):
+            parts = [by_bus[rows] for rows in self._buses_by_island(state)]
+        main, *others = [np.median(hz[hz > 0]) for hz in parts if (hz > 0).any()] or [np.nan]
+        nominal_hz = self.network.frequency_hz
+        return np.array([main, max(others, key=lambda hz: abs(hz - nominal_hz), default=np.nan)])
+
+    def _buses_by_island(self, state: PlantState) -> list[Ints]:
+        topology = state.branch_in_service.tobytes() + state.gen_in_service.tobytes()
+        if topology != self._islands[0]:
+            network = self.network.with_branches(in_service=state.branch_in_service)
+            found = islands(network.with_generators(in_service=state.gen_in_service))
+            self._islands = topology, [np.flatnonzero(found.of_bus == k) for k in range(len(found))]
+        return self._islands[1]
 
 
 def _from_mean(values: Floats) -> Floats:

@@ -1,31 +1,22 @@
 """One self-contained HTML page that tells the story of a run, or compares several."""
 
 import math
+import os
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from bokeh.embed import components
-from bokeh.models.annotations import Legend
 
-from gridreflex.console import figures
+from gridreflex.console import figures, trends
 from gridreflex.console.history import History
-from gridreflex.console.quantities import QUANTITIES, Quantity, extreme
-from gridreflex.grid.tables import Floats
+from gridreflex.console.quantities import QUANTITIES
 from gridreflex.system import story
+from gridreflex_msgs import topics
 
-_LINES = 6
 _RUN_OF_ACTIONS = 3  # longer runs fold into one line of the timeline
 _OPEN_ROWS = 24
-_MAX_MARKS = 500
-
-
-class Line(NamedTuple):
-    label: str
-    times_s: Floats
-    values: Floats
-    limits: tuple[float, ...] = ()  # the element's own
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[object]], kind: str = "") -> str:
@@ -39,6 +30,13 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[object]], kind: str 
 
 def _section(title: str, body: str, note: str = "") -> str:
     return f"<section><h2>{escape(title)}<small>{escape(note)}</small></h2>{body}</section>"
+
+
+def _verdict(run: History) -> str:
+    text: str = run.summary["outcome"] or "not judged"
+    if run.summary["dark_buses"] and text != "collapse":
+        text += " where not dark" if text == "secure" else " and a blackout"
+    return text if run.finished else f"unfinished: {text}"
 
 
 def _facts(run: History) -> dict[str, str]:
@@ -61,7 +59,7 @@ def _facts(run: History) -> dict[str, str]:
     shed_mw = summary["load_shed_mw"]
     most_shed_mw = float(np.max(run.series["shed_mw"].rows)) if "shed_mw" in run.series else 0.0
     return {
-        "outcome": summary["outcome"] or "-",
+        "outcome": _verdict(run),
         "first event": f"{story.clock(start_s)}, {first_event['kind']} {first_event['element']}"
         if first_event
         else "-",
@@ -72,11 +70,14 @@ def _facts(run: History) -> dict[str, str]:
         "redispatched": f"{summary['redispatched_mw']:.1f} MW",
         "load shed": f"{shed_mw:.1f} MW"
         + f" at the end, {most_shed_mw:.1f} MW at most" * (most_shed_mw > shed_mw + 0.1),
+        "gone dark": story.of_blackout(summary) or "none",
         "protection trips": story.some([trip["element"] for trip in summary["protection_trips"]])
         or "none",
         "commands": f"{commands['applied']} applied, {commands['refused']} refused"
         + f", {commands['dry_run']} in dry run" * bool(commands["dry_run"]),
-        "frames": f"{frames['estimated']} estimated, {frames['dropped']} dropped",
+        "frames": f"{frames['estimated']} estimated, {frames['dropped']} dropped"
+        if run.finished or topics.STATE.name not in run.launch.run.unrecorded
+        else "-",
         "nodes": ", ".join(spec.type for spec in run.launch.nodes.values()),
         "ended because": summary["ended"],
     }
@@ -142,96 +143,6 @@ def _latency(run: History) -> str:
     return _table(["from the PMU frame to", "p50, ms", "p99, ms"], rows)
 
 
-def _zero_s(run: History) -> float:
-    first_s = min((series.times_s[0] for series in run.series.values()), default=0.0)
-    return math.floor(first_s) if first_s > story.UTC_FROM_S else 0.0
-
-
-def _samples(run: History, quantity: Quantity) -> tuple[Floats, Floats] | None:
-    """None unless the quantity was there and changed enough to matter."""
-    if quantity.key not in run.series:
-        return None
-    series = run.series[quantity.key]
-    values = np.array(series.rows)
-    spread = extreme(values.T, "max") - extreme(values.T, "min")
-    if not (spread >= quantity.least_change).any():
-        return None
-    return np.array(series.times_s) - _zero_s(run), values
-
-
-def _notable_lines(run: History, quantity: Quantity) -> list[Line]:
-    """The elements that went furthest, and those that moved most."""
-    if not (samples := _samples(run, quantity)):
-        return []
-    times_s, values = samples
-    highest, lowest = extreme(values.T, "max"), extreme(values.T, "min")
-    scores = [{"max": highest, "min": -lowest}[side] for side in quantity.worst] + [
-        highest - lowest
-    ]
-    rankings = [np.argsort(-np.nan_to_num(score, nan=-np.inf), kind="stable") for score in scores]
-    rows = dict.fromkeys(np.column_stack(rankings)[:_LINES].ravel().tolist())
-    known = [row for row in rows if np.isfinite(highest[row])][:_LINES]
-    return [
-        Line(run.meter.name(quantity, row), times_s, values[:, row], _band(run, quantity, row))
-        for row in known
-    ]
-
-
-def _band(run: History, quantity: Quantity, row: int) -> tuple[float, ...]:
-    buses = run.network.buses
-    return (buses.vmin_pu[row], buses.vmax_pu[row]) if quantity.key == "voltage_pu" else ()
-
-
-def _envelopes(runs: dict[str, History], quantity: Quantity) -> list[Line]:
-    lines = []
-    for label, run in runs.items():
-        if samples := _samples(run, quantity):
-            times_s, values = samples
-            worst = (
-                extreme(values, quantity.worst[0])
-                if quantity.worst
-                else extreme(abs(values), "max")
-            )
-            lines.append(Line(label, times_s, worst))
-    values = np.concatenate([[np.nan], *(line.values for line in lines)])
-    return lines if extreme(values, "max") > extreme(values, "min") else []
-
-
-def _marks(run: History, *labels: str) -> Any:
-    kinds = {"plant": "event", "action": "command", "lease": "lease"}
-    lines = [line for line in run.story if line[1] in (labels or kinds)]
-    if len(lines) > _MAX_MARKS:
-        lines = [line for line in lines if line[1] != "action"][:_MAX_MARKS]
-    marks = [figures.mark(t - _zero_s(run), kinds[label], text[:120]) for t, label, text in lines]
-    return figures.marks_source(
-        **{key: [mark[key] for mark in marks] for key in marks[0]} if marks else {}
-    )
-
-
-def _plots(lines_by_quantity: dict[Quantity, list[Line]], marks: Any) -> list[Any]:
-    plots: list[Any] = []
-    for quantity, lines in lines_by_quantity.items():
-        if not lines:
-            continue
-        shared = {"x_range": plots[0].x_range} if plots else {}
-        plots.append(plot := figures.trend(quantity, marks, 270, x_axis_label="seconds", **shared))
-        items: list[Any] = [
-            (label, [figures.curve(plot, times_s, values, color=colour, line_width=1.6)])
-            for (label, times_s, values, _), colour in zip(lines, figures.COLOURS * 9, strict=False)
-        ]
-        for limit in {limit for line in lines for limit in line.limits}:
-            figures.show_limit(plot, limit)
-        if quantity.rows or len(items) > 1:
-            legend = Legend(
-                items=items,
-                click_policy="hide",
-                border_line_color=None,
-                label_text_font_size="11px",
-            )
-            plot.add_layout(legend, "right")
-    return plots
-
-
 def _story_sections(run: History, prefix: str = "") -> list[str]:
     in_real_time = "by the wall clock; in lockstep they include the supervisor's rounds"
     return [
@@ -259,9 +170,11 @@ def _embedded(plots: list[Any]) -> tuple[str, list[str]]:
 
 
 def report_of(run: History) -> str:
-    plots = _plots({item: _notable_lines(run, item) for item in QUANTITIES}, _marks(run))
+    plots = trends.plots_of(
+        {item: trends.notable_lines(run, item) for item in QUANTITIES}, trends.marks_of(run)
+    )
     if run.worst:
-        _, time_s, values, in_service = run.worst
+        badness, time_s, values, in_service = run.worst
         colours = figures.diagram_values(
             run.network, values["loading_pct"], values["voltage_pu"], in_service
         )
@@ -269,9 +182,8 @@ def report_of(run: History) -> str:
     script, places = _embedded(plots)
     timeline, *details = _story_sections(run)
     if run.worst:
-        details.insert(
-            0, _section(f"The network at its worst, {story.clock(time_s)}", places.pop())
-        )
+        when = "just before its collapse" if badness == math.inf else "at its worst"
+        details.insert(0, _section(f"The network {when}, {story.clock(time_s)}", places.pop()))
     facts = list(_facts(run).items())
     summary = "".join(_table([], part, "facts") for part in (facts[:7], facts[7:]))
     source = "the plant's true state" if run.true_keys else "the estimate"
@@ -279,33 +191,37 @@ def report_of(run: History) -> str:
     sections = [
         _section("Summary", f'<div class="plots">{summary}</div>', run.launch.description),
         timeline,
-        _section("Trends", f'<div class="plots">{"".join(places)}</div>', note),
+        _section("Trends", f'<div class="plots">{"".join(places)}</div>', note)
+        if places
+        else _section("Trends", "No state of the grid was recorded."),
         *details,
     ]
-    outcome = escape(run.summary["outcome"] or "not judged")
-    return _page(
-        run.launch.name, f'<span class="badge {outcome}">{outcome}</span>', sections, script
-    )
+    verdict = escape(_verdict(run))
+    outcome = escape(run.summary["outcome"] or "")
+    tone = "" if outcome == "secure" != verdict else outcome  # green only without a reservation
+    return _page(run.launch.name, f'<span class="badge {tone}">{verdict}</span>', sections, script)
 
 
 def comparison_of(histories: Sequence[History]) -> str:
     names = [run.folder.resolve().name for run in histories]
-    labels = (
-        names if len(set(names)) == len(names) else [f"{n}: {x}" for n, x in enumerate(names, 1)]
-    )
+    if len(set(names)) < len(names):
+        names = [f"{number}: {run.folder}" for number, run in enumerate(histories, 1)]
+    labels = [os.fsencode(name).decode(errors="replace") for name in names]
     runs = dict(zip(labels, histories, strict=True))
     facts = [_facts(run) for run in histories]
     table = _table(
         ["", *labels], [(key, *(one[key] for one in facts)) for key in facts[0]], "facts"
     )
-    lines = {quantity: _envelopes(runs, quantity) for quantity in QUANTITIES}
-    script, places = _embedded(_plots(lines, _marks(histories[0], "plant")))
+    lines = {quantity: trends.envelopes(runs, quantity) for quantity in QUANTITIES}
+    script, places = _embedded(
+        trends.plots_of(lines, trends.marks_of(histories[0], "plant"), of_runs=True)
+    )
     sections = [
         _section("Summary", table),
         _section(
             "Trends",
             f'<div class="plots">{"".join(places)}</div>',
-            f"the worst element at each instant; the events of {labels[0]} in black",
+            f"the extremes at each instant; the events of {labels[0]} in black",
         ),
         *(part for label, run in runs.items() for part in _story_sections(run, f"{label}: ")),
     ]
