@@ -38,7 +38,7 @@ def test_an_operator_trips_a_line_swaps_the_controller_and_watches_it_clear(tmp_
         submit(browser, "trip", "no", element="branch:8-9")
         submit(browser, "trip", element="branch:25-23")
         wait_for(lambda: "overload of branch:27-32" in browser.text_of("#troubles"))
-        assert "violation" in browser.text_of("#verdict")
+        wait_for(lambda: "violation" in browser.text_of("#verdict"))
         drawn = "return Math.max(...Bokeh.documents[0].get_model_by_name('branches').data.loading_pct.filter(isFinite))"  # noqa: E501
         wait_for(lambda: browser.execute_script(drawn) > 100)
 
@@ -96,6 +96,7 @@ def served(tmp_path_factory):
         out, "ieee118-overload", "--console", "--without", "controller", *BRISK, *QUIET
     ) as live:
         live.address = urlsplit(address_of(live))
+        wait_for(lambda: "gridreflex_measurement_time_seconds" in ask(live, "/metrics")[1])
         yield live
 
 

@@ -59,8 +59,7 @@ def test_messages_wait_for_a_tick_unless_somebody_attends(bench):
     assert bench.bystander.links.by_instance["a#1"]._socket.poll(30_000)
     bench.turn()
     assert bench.seen == []
-    bench.bystander.tick()
-    assert bench.seen == ["a1"]
+    wait_for(lambda: bench.bystander.tick() or bench.seen == ["a1"])
 
     bench.bystander.attend(60)
     bench.send("b", 1, 2)

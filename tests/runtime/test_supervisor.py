@@ -63,13 +63,14 @@ def test_a_burst_of_events_at_the_very_end_is_recorded_whole(tmp_path):
 
 def test_a_killed_node_is_restarted_and_misses_no_event(pair):
     with pair() as live:
-        before = wait_for(lambda: heard(live))
+        wait_for(lambda: heard(live))
         pid = live.send("listener", signal.SIGKILL)
+        at_kill = next(live.client.listen(COUNTS)).value
         wait_for(lambda: live.node("listener")["pid"] not in (pid, None) and len(heard(live)) > 3)
         after = heard(live)
         summary = live.stop()
     assert after == list(range(after[0], after[-1] + 1))
-    assert after[0] <= len(before) + 40  # it took up soon after the last report, not at the present
+    assert after[0] <= at_kill + 1  # it took up where the other left off, not at the present
     assert [node["restarts"] for node in summary["nodes"]] == [0, 1]
     assert [(alarm["kind"], alarm["element"]) for alarm in summary["alarms"]] == [
         ("node_down", "listener")

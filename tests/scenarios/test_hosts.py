@@ -51,6 +51,8 @@ def two_hosts(tmp_path):
 def test_hosts_start_in_any_order_and_show_each_other(two_hosts):
     with two_hosts("b") as b:
         wait_for(lambda: (b.out / "run.mcap").exists())
+        with connect(b.out) as waiting:
+            wait_for(lambda: any(node["inputs"] for node in waiting.status()["nodes"]))
         with two_hosts("a") as a:
             values = wait_for(
                 lambda: a.nodes().get("listener", {}).get("details", {}).get("values")

@@ -27,7 +27,9 @@ def told(*messages):
         score.observe(Packet(topic.name, seq, encode(message, header)))
         board.hear(header, message)
     assert [row[2] for row in board.snapshot({}, True)["story"]] == [x[2] for x in lines[::-1]]
-    return [(time_s, text.endswith("has ended")) for time_s, _, text in lines]
+    return [
+        (time_s, text.endswith(("has ended", "no longer reported"))) for time_s, _, text in lines
+    ]
 
 
 def test_a_pair_is_heard_once_though_one_lags():

@@ -47,9 +47,9 @@ class Board:
             case GridState():
                 self._sample(message.time_s)
             case Detection() | Findings():
-                for found in self._standing.news(message):
+                for found, sentence in self._standing.news(message):
                     began = found.active and found.kind.endswith("outage")
-                    self._note(found, "seen", story.of_detection(found), "event" if began else "")
+                    self._note(found, "seen", sentence, "event" if began else "")
             case Ack() if message.group != "damping" and message.status != "duplicate":
                 moved = "command" if message.status == "applied" else ""
                 self._note(

@@ -70,7 +70,9 @@ def _facts(run: History) -> dict[str, str]:
         "redispatched": f"{summary['redispatched_mw']:.1f} MW",
         "load shed": f"{shed_mw:.1f} MW"
         + f" at the end, {most_shed_mw:.1f} MW at most" * (most_shed_mw > shed_mw + 0.1),
-        "gone dark": story.of_blackout(summary) or "none",
+        "gone dark": "-"
+        if summary["outcome"] == "collapse"
+        else story.of_blackout(summary) or "none",
         "protection trips": story.some([trip["element"] for trip in summary["protection_trips"]])
         or "none",
         "commands": f"{commands['applied']} applied, {commands['refused']} refused"

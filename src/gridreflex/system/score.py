@@ -154,11 +154,11 @@ class Score:
                 self.time_s = state.time_s
 
     def _on_detection(self, _: Header, message: Detection | Findings) -> None:
-        for found in self._standing.news(message):
+        for found, sentence in self._standing.news(message):
             if found.active:
                 entry = {"at_s": found.time_s, "kind": found.kind, "element": found.element}
                 self._list("detections", entry)
-            self._tell(found.time_s, "seen", story.of_detection(found))
+            self._tell(found.time_s, "seen", sentence)
 
     def _on_findings(self, header: Header, findings: Findings) -> None:
         self._on_detection(header, findings)

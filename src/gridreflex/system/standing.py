@@ -1,5 +1,6 @@
 """Which conditions stand, from the word of detectors that may come in pairs and be restarted."""
 
+from gridreflex.system import story
 from gridreflex_msgs import Detection, Findings
 
 _LISTED_KINDS = "overload", "undervoltage", "overvoltage"
@@ -10,14 +11,19 @@ class Standing:
     def __init__(self) -> None:
         self._heard_s: dict[tuple[str, str], float] = {}
 
-    def news(self, message: Detection | Findings) -> list[Detection]:
-        """Each beginning and each end, once.
+    def news(self, message: Detection | Findings) -> list[tuple[Detection, str]]:
+        """Each beginning and each end, once, with its sentence.
 
         A restarted detector cannot announce the end of a violation that it never saw. Its
-        findings show that end.
+        findings leave it out, as they do one that is too slight to be confirmed yet.
         """
-        heard = [message] if isinstance(message, Detection) else self._missing_from(message)
-        return [found for found in heard if self._changes(found)]
+        if isinstance(message, Detection):
+            return [(message, story.of_detection(message))] if self._changes(message) else []
+        return [
+            (found, f"{found.kind} of {found.element} is no longer reported")
+            for found in self._missing_from(message)
+            if self._changes(found)
+        ]
 
     def _missing_from(self, findings: Findings) -> list[Detection]:
         if not findings.valid:
