@@ -46,10 +46,12 @@ class Targets:
 
     def frame(self, time_s: float, places: Ints, ranks: Floats, readings: Complexes) -> PhasorFrame:
         """Of several readings of one place, the one of lowest rank that is not lost counts."""
-        present = np.flatnonzero(~np.isnan(readings))
-        order = present[np.argsort(ranks[present], kind="stable")]
-        filled, first = np.unique(places[order], return_index=True)
         vector = np.full(len(self.bus_of), np.nan, np.complex128)
+        vector[places] = readings
+        # Only places that are read more than once are sorted: most grids have few.
+        rivals = np.flatnonzero((np.bincount(places)[places] > 1) & ~np.isnan(readings))
+        order = rivals[np.argsort(ranks[rivals], kind="stable")]
+        filled, first = np.unique(places[order], return_index=True)
         vector[filled] = readings[order[first]]
         voltage, hertz, from_end, to_end, gen, *bits = np.split(vector, self._bounds[1:-1])
         return PhasorFrame(
