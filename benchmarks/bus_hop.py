@@ -1,7 +1,8 @@
 """One hop between two processes, 16 kB: from before `publish` to the start of the callback.
 
 Ours includes building, encoding and validating a typed message, and its supervisor records each.
-The peers carry ready-made bytes. One row shows what such a second reader costs bare pyzmq.
+The peers carry ready-made bytes. The floor is pyzmq at its quickest: `send`, and a blocking `recv`.
+Other rows show its usual `send_multipart` and `recv_multipart`, and what a second reader costs it.
 """
 
 import argparse
@@ -71,10 +72,10 @@ def ours(folder, count):
     return json.loads((folder / "out" / "spans.json").read_text())
 
 
-def _send_forever(send):
+def _send_forever(send, period_s=PERIOD_S):
     padding = bytes(SIZE - 8)
     while True:
-        time.sleep(PERIOD_S)
+        time.sleep(period_s)
         send(struct.pack("q", time.monotonic_ns()) + padding)
 
 
@@ -82,20 +83,40 @@ def _span_ns(payload):
     return time.monotonic_ns() - struct.unpack_from("q", payload)[0]
 
 
-def _zmq_sender(endpoint):
+def _calls(socket, multipart):
+    """How a payload is sent behind its topic, and how one is received."""
+    more = int(zmq.SNDMORE)
+
+    def send(payload):
+        socket.send(b"topic", more)
+        socket.send(payload)
+
+    def receive():
+        socket.recv()
+        return socket.recv()
+
+    if multipart:
+        return lambda data: socket.send_multipart(
+            [b"topic", data]
+        ), lambda: socket.recv_multipart()[1]
+    return send, receive
+
+
+def _zmq_sender(endpoint, multipart, period_s):
     socket = zmq.Context().socket(zmq.PUB)
     socket.bind(endpoint)
-    _send_forever(lambda payload: socket.send_multipart([b"topic", payload]))
+    _send_forever(_calls(socket, multipart)[0], period_s)
 
 
-def _zmq_relay(source, endpoint):
+def _zmq_relay(source, endpoint, multipart):
     context = zmq.Context()
     inlet, outlet = context.socket(zmq.SUB), context.socket(zmq.PUB)
     inlet.subscribe(b"")
     inlet.connect(source)
     outlet.bind(endpoint)
+    send, receive = _calls(outlet, multipart)[0], _calls(inlet, multipart)[1]
     while True:
-        outlet.send_multipart(inlet.recv_multipart())
+        send(receive())
 
 
 def _zmq_reader(source):
@@ -114,16 +135,17 @@ def _spawn(target, *args):
     return process
 
 
-def bare_pyzmq(folder, count, hops=1, second_reader=False):
+def bare_pyzmq(folder, count, hops=1, second_reader=False, multipart=False, period_s=PERIOD_S):
     endpoints = [f"ipc://{folder}/hop{number}" for number in range(hops)]
-    processes = [_spawn(_zmq_sender, endpoints[0])]
-    processes += [_spawn(_zmq_relay, *endpoints[at : at + 2]) for at in range(hops - 1)]
+    processes = [_spawn(_zmq_sender, endpoints[0], multipart, period_s)]
+    processes += [_spawn(_zmq_relay, *endpoints[at : at + 2], multipart) for at in range(hops - 1)]
     if second_reader:
         processes.append(_spawn(_zmq_reader, endpoints[0]))
     with zmq.Context() as context, context.socket(zmq.SUB) as socket:
         socket.subscribe(b"")
         socket.connect(endpoints[-1])
-        spans_ns = [_span_ns(socket.recv_multipart()[1]) for _ in range(count)]
+        receive = _calls(socket, multipart)[1]
+        spans_ns = [_span_ns(receive()) for _ in range(count)]
     for process in processes:
         process.kill()
     return spans_ns
@@ -189,6 +211,7 @@ def main():
     contenders = {
         "gridreflex": ours,
         "bare pyzmq": bare_pyzmq,
+        "bare pyzmq, multipart calls": partial(bare_pyzmq, multipart=True),
         "bare pyzmq, second reader": partial(bare_pyzmq, second_reader=True),
         "zenoh": with_zenoh,
     }

@@ -2,6 +2,7 @@
 
 Ours is `Decoder.feed`, as the client node and `gridreflex decode` call it: "live" gets one frame a
 call, "file" 64 kB. It also has to find the frames, which the peers are given ready cut.
+"samples" goes on to the timed values that a node uses, and pyPMU to its `get_measurements`.
 pyPMU is the package `synchrophasor`; without it only the plain decoder is measured.
 """
 
@@ -15,6 +16,8 @@ import time
 from binascii import crc_hqx
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from gridreflex.cli.output import print_table
 from gridreflex.formats.c37118.configuration import (
@@ -110,16 +113,23 @@ def measure(head, frames, rounds):
     decoder = Decoder()
     runs = [*decoder.feed(head + frames[0])]
     configuration, whole = runs[-1].plan.configuration, b"".join(frames)
-    assert abs(plain(configuration, frames[0])[1][0][1][0] - runs[-1].values[0, 0]) < 1e-6
+    for frame in frames:
+        (run,), (time_s, stations) = decoder.feed(frame), plain(configuration, frame)
+        phasors = [phasor for station in stations for phasor in station[1]]
+        np.testing.assert_allclose(run.values[0, run.plan.is_phasor], phasors, rtol=1e-6)
+        assert run.time_s[0] == time_s
     chunks = [whole[at : at + 65_536] for at in range(0, len(whole), 65_536)]
     few = frames[: max(3, 30_000 // len(frames[0]))]
     contenders = {
         "live": (lambda piece: list(decoder.feed(piece)), frames, len(frames)),
         "file": (lambda piece: list(decoder.feed(piece)), chunks, len(frames)),
+        "samples": (lambda piece: [r.samples() for r in decoder.feed(piece)], frames, len(frames)),
         "struct": (partial(plain, configuration), frames, len(frames)),
     }
     if peer := pypmu(head, frames[0]):
         contenders["pyPMU"] = peer, few, len(few)
+    if peer and len(configuration.stations) < 100:  # there, it takes a second a frame
+        contenders["pyPMU samples"] = lambda piece: peer(piece).get_measurements(), few, len(few)
     spans = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, (decode, pieces, count) in contenders.items():
@@ -144,10 +154,15 @@ def main():
         peers = us.get("pyPMU"), us["struct"]
         times = [span and f"{span:.2f}" for span in (us["live"], us["file"], *peers)]
         ratios = [peer and f"{peer / us[way]:.1f}" for peer in peers for way in ("live", "file")]
-        rows.append([name, len(frames[0]), *times, *ratios])
+        further = f"{us['pyPMU samples'] / us['samples']:.1f}" if "pyPMU samples" in us else None
+        rows.append([name, len(frames[0]), *times, *ratios, f"{us['samples']:.2f}", further])
     headings = ["stream", "bytes", "live", "file", "pyPMU", "struct"]
     headings += [f"{peer}/{way}" for peer in ("pyPMU", "struct") for way in ("live", "file")]
-    print_table(headings, rows, "CPU microseconds a frame, and how many times faster ours is")
+    print_table(
+        [*headings, "samples", "pyPMU/samples"],
+        rows,
+        "CPU microseconds a frame, and how many times faster ours is",
+    )
 
 
 if __name__ == "__main__":

@@ -17,12 +17,14 @@ from scipy.sparse.linalg import splu
 from gridreflex.assessment import GridMonitor
 from gridreflex.cli.output import print_table
 from gridreflex.estimation import StateEstimator
+from gridreflex.estimation.placement import place_pmus
 from gridreflex.formats import load_case
 from gridreflex.grid import Element, ElementKind, Network, admittances, islands, solve_power_flow
 from gridreflex.simulation.pmu import PmuFault, PmuFleet, PmuQuality
 from gridreflex_msgs import Header, PhasorFrame, PlantState, decode, encode
 
 FRAMES, EVENTS = 40, 5
+PLACED_UP_TO = 10_000  # buses
 
 
 def plant_of(network: Network) -> PlantState | None:
@@ -106,6 +108,18 @@ def cold_times_ms(network: Network, healthy: list[PhasorFrame], trips: list[Phas
     return spent[3::5], spent[4::5]
 
 
+def placed_times_ms(network: Network, plant: PlantState) -> dict[str, list[float]]:
+    """With fewer PMUs there is less to solve, and more to infer."""
+    spent = {}
+    for redundant in True, False:
+        placed, estimator = place_pmus(network, redundant=redundant).placed, StateEstimator(network)
+        for loss_pct in 0, 2:
+            fleet = {"placed": placed, "quality": PmuQuality(loss_pct=loss_pct)}
+            name = f"PMUs at {placed.mean():.0%} of buses, {loss_pct}% lost"
+            spent[name] = times_ms(estimator.update, measured(network, plant, FRAMES, **fleet))[3:]
+    return spent
+
+
 def benchmark(case: str) -> None:
     network = load_case(case)
     plant = plant_of(network)
@@ -142,6 +156,8 @@ def benchmark(case: str) -> None:
     trips = [measured(network, after, 1)[0] for after in tripped]
     cold = cold_times_ms(network, healthy, trips)
     spent["healthy frame, after a pause"], spent["a branch trips, after a pause"] = cold
+    if len(network.buses) <= PLACED_UP_TO:
+        spent |= placed_times_ms(network, plant)
     floor_ms = np.median(spent["bare solve and residual"])
     print_table(
         ("", "median ms", "worst ms", "median / floor"),

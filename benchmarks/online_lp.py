@@ -5,35 +5,40 @@ python benchmarks/online_lp.py [--quick]
 Steps come from closed-loop rescues. Ours is timed whole, from measurement to moves. Of the full
 LPs only the solver's run is timed, in whichever is quicker of the sparse form, with a variable for
 each bus, and the dense form of shift factors. `LPs` is the part of our step that does that
-solver's job: updating and solving the kept programs, and checking the quantities left out.
+solver's job: updating and solving the kept programs, and checking the quantities left out. `in the
+node` adds what either would need there: smoothing a second of estimates, and naming the set-points.
 """
 
 import argparse
+from dataclasses import replace
 from typing import Any
 from unittest import mock
 
 import highspy
 import numpy as np
 from cpu_timer import timed_ms
+from estimator import measured
 from scipy import sparse
 
 from gridreflex.cli.output import print_table
-from gridreflex.control.online_lp.algorithm import OnlineLp
+from gridreflex.control.online_lp.algorithm import OnlineLp, Tuning
 from gridreflex.control.online_lp.measurement import measure
 from gridreflex.control.online_lp.penalty import SEGMENTS, SoftLimits
 from gridreflex.control.online_lp.program import Moves, StepProgram
-from gridreflex.control.online_lp.redispatcher import actions_of
+from gridreflex.control.online_lp.redispatcher import Redispatcher, actions_of
+from gridreflex.estimation import StateEstimator
 from gridreflex.formats import load_case
-from gridreflex.grid import Network, admittances, islands
+from gridreflex.grid import Network, admittances, islands, violations
 from gridreflex.grid.sensitivities import ActiveSensitivities, VoltageSensitivities
 from gridreflex.grid.tables import Floats
 from gridreflex.simulation.steady_state import SteadyStatePlant
 from gridreflex.studies.mazzi.system import system
+from gridreflex_msgs import Detection
 
 MAX_DENSE_ENTRIES = 100_000
 HEADINGS = (
     *("case", "steps", "first step ms", "step ms", "LPs ms", "full LPs ms"),
-    *("step speed-up", "LPs speed-up", "objective gap"),
+    *("step speed-up", "LPs speed-up", "objective gap", "in the node ms"),
 )
 
 
@@ -117,6 +122,16 @@ def beside_full(network: Network, solved: list[Any]) -> tuple[float, float]:
     return full_ms, gap
 
 
+def node_step_ms(network: Network) -> float:
+    state, estimator = SteadyStatePlant(network).state(), StateEstimator(network)
+    frames = measured(network, state, 30)
+    recent = [replace(estimator.update(frame), time_s=k / 30) for k, frame in enumerate(frames)]
+    broken = violations(network, state.voltage_pu)
+    confirmed = [Detection(time_s=0.0, kind=item.kind, element=item.element) for item in broken]
+    decide = Redispatcher(network, Tuning()).decide
+    return np.median([timed_ms(decide, recent, confirmed, {})[0] for _ in range(9)])
+
+
 def rescue(label: str, network: Network, max_steps: int) -> list[object]:
     plant, y, lp = SteadyStatePlant(network), admittances(network), OnlineLp(network)
     times, gap, solved, solving_ms, solve = [], 0.0, [], [], StepProgram.solve
@@ -127,20 +142,28 @@ def rescue(label: str, network: Network, max_steps: int) -> list[object]:
         solved.append((program.sensitivities, limits, moves, *result))
         return result
 
-    while len(times) < max_steps and lp.violation(measured := measure(network, y, [plant.state()])):
+    while len(times) < max_steps and lp.violation(now := measure(network, y, [plant.state()])):
         solved.clear()
         solving_ms.clear()
         with mock.patch.object(StepProgram, "solve", recorded):
-            ours_ms, step = timed_ms(lp.step, measured)
+            ours_ms, step = timed_ms(lp.step, now)
         full_ms, step_gap = beside_full(network, solved)
         lps_ms = sum(solving_ms)
         times.append([ours_ms, lps_ms, full_ms, full_ms / ours_ms, full_ms / lps_ms])
         gap = max(gap, step_gap)
-        for action in actions_of(network, measured, step):
+        for action in actions_of(network, now, step):
             plant.apply_action(action)
         plant.advance(plant.time_s + lp.tuning.period_s)
+    assert gap < 1e-6, f"{label}: the objectives differ by {gap:.0e}"
     medians = [f"{value:.2f}" for value in np.median(times, axis=0)]
-    return [label, len(times), f"{times[0][0]:.2f}", *medians, f"{gap:.0e}"]
+    return [
+        label,
+        len(times),
+        f"{times[0][0]:.2f}",
+        *medians,
+        f"{gap:.0e}",
+        f"{node_step_ms(network):.1f}",
+    ]
 
 
 def main() -> None:

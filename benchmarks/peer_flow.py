@@ -10,6 +10,7 @@ from lightsim2grid.network import init_from_matpower
 from gridreflex.grid import Network
 
 TOLERANCE_PU, MAX_ITERATIONS = 1e-8, 15
+SAME_PU = 1e-6  # voltages that are further apart fail a benchmark
 #: The peer's quickest Newton solver: one slack bus, KLU.
 ALGORITHM = AlgorithmType.NRSing_KLU
 

@@ -10,7 +10,7 @@ import argparse
 
 import numpy as np
 from cpu_timer import timed_ms
-from peer_flow import MAX_ITERATIONS, TOLERANCE_PU, peer_model
+from peer_flow import MAX_ITERATIONS, SAME_PU, TOLERANCE_PU, peer_model
 
 from gridreflex.cli.output import print_table
 from gridreflex.formats import load_case
@@ -30,10 +30,10 @@ def measure(network: Network, label: str, start: Complexes, rounds: int) -> list
         ours_ms, flow = timed_ms(ours.solve, start=start)
         plain_ms, _ = timed_ms(plain.solve, start=start)
         peer_ms, voltage = timed_ms(model.ac_pf, start.copy(), MAX_ITERATIONS, TOLERANCE_PU)
-        if not (flow.converged and len(voltage)):
-            return [network.name, label, *[None] * 4, "diverged"]
+        assert flow.converged and len(voltage), f"{network.name} diverges from the {label} start"
         times.append([ours_ms, plain_ms, peer_ms, peer_ms / ours_ms])
         gap_pu = max(gap_pu, np.abs(flow.voltage_pu - voltage).max())
+    assert gap_pu < SAME_PU, f"{network.name}: the voltages differ by {gap_pu:.0e} pu"
     medians = [f"{value:.2f}" for value in np.median(times[1:], axis=0)]
     return [network.name, label, *medians, f"{gap_pu:.0e}"]
 

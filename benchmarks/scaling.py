@@ -19,12 +19,16 @@ from gridreflex.cli.output import print_table
 from gridreflex.control.online_lp.redispatcher import Redispatcher
 from gridreflex.control.online_lp.tuning import Tuning
 from gridreflex.estimation import StateEstimator
+from gridreflex.estimation.alignment import Concentrator
+from gridreflex.estimation.mapping import ChannelMap
 from gridreflex.formats import load_case
+from gridreflex.formats.c37118.data import DataPlan
+from gridreflex.formats.c37118.grid_streams import GridStreams
 from gridreflex.grid import Element, ElementKind, PowerFlowSolver, loading_mva
 from gridreflex_msgs import Detection
 
 CASES = "case118", "case_ACTIVSg2000", "case_ACTIVSg10k", "case_ACTIVSg25k", "case_ACTIVSg70k"
-WHOLE_LOOP_UP_TO = 25_000  # buses; beyond that, only reading, estimating and detecting
+LP_UP_TO = 25_000  # buses
 
 
 def lp_step_ms(network, plant):
@@ -48,6 +52,23 @@ def lp_step_ms(network, plant):
     return np.median(times_ms(step, range(5)))
 
 
+def assembly_ms(network, frame):
+    """From the bytes of as few streams as will hold every channel to one aligned frame."""
+    streams = GridStreams(network, 1, 30)
+    plans = {item.idcode: DataPlan(item, str(item.idcode)) for item in streams.configurations}
+    concentrator, frames = Concentrator(ChannelMap(network), 30), []
+
+    def assemble(item):
+        time_s, raw = item
+        for idcode, plan in plans.items():
+            for sample in plan.decode(raw[idcode]).samples():
+                frames[:] = concentrator.add(sample, time_s)
+
+    spent_ms = times_ms(assemble, [(k / 30, streams.encode(frame, k / 30)) for k in range(30, 45)])
+    np.testing.assert_allclose(frames[0].voltage_pu, frame.voltage_pu, atol=1e-6)
+    return np.median(spent_ms[5:])
+
+
 def stages(case):
     read_ms, network = timed_ms(load_case, f"matpower:{case}")
     plant, estimator = plant_of(network), StateEstimator(network)
@@ -60,18 +81,19 @@ def stages(case):
         "estimate ms": np.median(times_ms(estimator.update, frames)),
         "detect ms": np.median(times_ms(GridMonitor(network).update, states)),
     }
-    if len(network.buses) <= WHOLE_LOOP_UP_TO:
-        solver, load_mw = PowerFlowSolver(network), network.buses.load_mw
-        solver.solve()
-        loads_mw = [load_mw * (1 + 1e-3 * k) for k in range(1, 8)]
-        found["warm flow ms"] = np.median(times_ms(lambda mw: solver.solve(load_mw=mw), loads_mw))
-        outages = list(branch_outages(network))
-        sample = outages[:: len(outages) // 30]
-        found["one outage ms"] = np.median(
-            times_ms(Screener(network, compiled=True).outcome, sample)
-        )
+    solver, load_mw = PowerFlowSolver(network), network.buses.load_mw
+    solver.solve()
+    loads_mw = [load_mw * (1 + 1e-3 * k) for k in range(1, 8)]
+    found["warm flow ms"] = np.median(times_ms(lambda mw: solver.solve(load_mw=mw), loads_mw))
+    outages = list(branch_outages(network))
+    sample = outages[:: max(1, len(outages) // 300)]
+    # The mean, since the few outages that are hard to solve weigh in a whole screening.
+    spent_ms = times_ms(Screener(network, compiled=True).outcome, sample)
+    found["mean outage ms"] = np.mean(spent_ms[1:])
+    if len(network.buses) <= LP_UP_TO:
         found["LP after a trip ms"] = lp_step_ms(network, plant)
-    return found | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
+    found["peak MB"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return found | {"C37.118 to frame ms": assembly_ms(network, frames[0])}
 
 
 def main():

@@ -12,7 +12,7 @@ import argparse
 import numpy as np
 from cpu_timer import timed_ms
 from lightsim2grid.contingencyAnalysis import ContingencyAnalysisCPP
-from peer_flow import ALGORITHM, MAX_ITERATIONS, TOLERANCE_PU, peer_branch_ids, peer_model
+from peer_flow import ALGORITHM, MAX_ITERATIONS, SAME_PU, TOLERANCE_PU, peer_branch_ids, peer_model
 
 from gridreflex.assessment.screening import Contingency, Screener, Status, branch_outages
 from gridreflex.cli.output import print_table
@@ -23,7 +23,7 @@ from gridreflex.grid.tables import Complexes
 BATCH = 50
 HEADINGS = (
     *("case", "outages", "split", "set-up ms", "ours ms", "peer ms", "speed-up"),
-    *("ours, all ms", "peer, all ms", "speed-up", "largest gap pu", "verdicts differ"),
+    *("ours, all ms", "peer, all ms", "speed-up", "largest gap pu"),
 )
 
 
@@ -72,8 +72,9 @@ def measure(case: str, count: int) -> list[object]:
                 *(all_ms / len(batch), peer_ms / len(batch), peer_ms / all_ms),
             ]
         )
+    assert gap_pu < SAME_PU and not differ, f"{case}: {gap_pu:.0e} pu, and {differ} verdicts differ"
     medians = [f"{value:.2f}" for value in np.median(batches, axis=0)]
-    return [network.name, len(sample), split, f"{setup_ms:.0f}", *medians, f"{gap_pu:.0e}", differ]
+    return [network.name, len(sample), split, f"{setup_ms:.0f}", *medians, f"{gap_pu:.0e}"]
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
 """From a PMU frame to the SPS command at the sink, through real processes, on 118 buses.
 
 A feed opens a line whenever the bank is armed, and closes it again. Frames come at 60 a second, and
-the solvers are kept busy throughout. The clock starts as the confirming frame is published, one
+the bank is refreshed every 0.1 s. The clock starts as the confirming frame is published, one
 period after the first that shows the outage. These are wall-clock times: use a quiet machine.
 """
 
@@ -14,7 +14,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from bus_hop import WARM_UP, bare_pyzmq
+from bus_hop import bare_pyzmq
 from harness import Live, recorded
 
 from gridreflex import Node
@@ -25,7 +25,7 @@ from gridreflex_msgs import PlantState, topics
 from gridreflex_nodes.actuator_sink import ActuatorSink
 
 OUTAGES = ["branch:23-25", "branch:27-28", "branch:5-11"]
-OPEN_FRAMES = 6
+OPEN_FRAMES, WARM_UP = 6, 60
 HOPS = 3  # feed, estimator, sps_arming, sink
 LAUNCH = """
 [grid]
@@ -118,15 +118,18 @@ def ours(folder, count):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    rounds, count = (1, 15) if parser.parse_args().quick else (3, 40)
-    stages_ns, bare_ns = [], []
+    rounds, count = (1, 15) if parser.parse_args().quick else (4, 30)
+    stages_ns, bare_ns, multipart_ns = [], [], []
     for _ in range(rounds):
         with tempfile.TemporaryDirectory() as folder:
             stages_ns += ours(Path(folder), count)
-            bare_ns += bare_pyzmq(Path(folder), WARM_UP + 700, HOPS)[WARM_UP:]
+            for spans, multipart in (bare_ns, False), (multipart_ns, True):
+                paced = {"multipart": multipart, "period_s": 1 / 60}
+                spans += bare_pyzmq(Path(folder), WARM_UP + 400, HOPS, **paced)[WARM_UP:]
     stages = "estimate sent", "command sent", "command at the sink", "checked, journalled and acked"
     spans_ns = dict(zip(stages, np.transpose(stages_ns), strict=True))
     spans_ns[f"{HOPS} bare pyzmq hops"] = bare_ns
+    spans_ns["the same, with multipart calls"] = multipart_ns
     ms = {name: np.percentile(spans, [50, 99]) / 1e6 for name, spans in spans_ns.items()}
     floor_ms = np.median(bare_ns) / 1e6
     print_table(

@@ -2,6 +2,7 @@
 
 Target: no frame skipped in a minute, and each node under 500 MB. Every bus has a PMU. The frames
 are drawn beforehand, so that making them does not take the cores from the nodes under test.
+They hold no fault, and neither they nor the estimates are recorded.
 """
 
 import argparse
