@@ -69,21 +69,20 @@ def test_a_scheduler_that_is_not_there_is_bad_input(monkeypatch):
                 pass
 
 
-def test_a_dask_cluster_gives_the_same_results_when_a_worker_is_killed(cli):
+def test_a_dask_cluster_gives_the_same_results_when_a_worker_is_killed(cli, tmp_path):
     distributed = pytest.importorskip("distributed")
+    marker = tmp_path / "killed"
 
     class KillOnce(distributed.WorkerPlugin):
-        """The worker dies as it starts on its second task."""
+        """The first worker to start on a second task dies."""
 
         started = 0
 
-        def __init__(self, pid):
-            self.pid = pid
-
         def transition(self, key, start, finish, **details):
             self.started += finish == "executing"
-            if self.started == 2 and os.getpid() == self.pid:
-                os.kill(self.pid, signal.SIGKILL)
+            if self.started == 2 and not marker.exists():
+                marker.touch()
+                os.kill(os.getpid(), signal.SIGKILL)
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
@@ -96,12 +95,11 @@ def test_a_dask_cluster_gives_the_same_results_when_a_worker_is_killed(cli):
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
-        victim = min(client.run(os.getpid).values())
-        client.register_plugin(KillOnce(victim))
+        client.register_plugin(KillOnce())
         remote = screened(
             cli, "matpower:case118", "--generators", "--scheduler", cluster.scheduler_address
         )
-        assert victim not in client.run(os.getpid).values()
+        assert marker.exists()
     assert (
         remote["contingencies"]
         == screened(cli, "matpower:case118", "--generators")["contingencies"]
