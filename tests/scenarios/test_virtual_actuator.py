@@ -134,5 +134,6 @@ def test_the_study_measures_both_scenarios_as_they_are_bundled(cli):
         unstabilised, nominal, faulty, reconfigured, *_ = scenario["rows"]
         assert unstabilised["damping_pct"] < 0 and faulty["damping_pct"] < 0
         assert nominal["damping_pct"] == pytest.approx(NOMINAL_PCT[scenario["scenario"]], abs=0.01)
-        assert nominal["measured_pct"] == pytest.approx(nominal["damping_pct"], abs=1)
+        assert nominal["measured_pct"] == pytest.approx(nominal["same_mode_pct"], abs=0.1)
+        assert reconfigured["measured_pct"] == pytest.approx(reconfigured["same_mode_pct"], abs=1)
         assert reconfigured["measured_pct"] >= 0.8 * nominal["measured_pct"]

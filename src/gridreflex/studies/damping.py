@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gridreflex.assessment.modes import estimate_modes
+from gridreflex.assessment.modes import Mode, estimate_modes
 from gridreflex.control.virtual_actuator import Fault, design, lure_models, sample
 from gridreflex.control.virtual_actuator.planning import Tuning
 from gridreflex.grid.tables import Complexes
@@ -34,6 +34,8 @@ class Row:
     damping_pct: float
     thesis_pct: float = math.nan
     measured_pct: float = math.nan  # in the nonlinear run
+    measured_hz: float = math.nan
+    same_mode_pct: float = math.nan  # of the linear mode that is nearest to the measured one
 
 
 @dataclass(frozen=True)
@@ -56,21 +58,16 @@ def compare(scenario: str, *, measure: bool = False) -> Comparison:
     period_s, delay_s = 1 / launch.run.frames_per_s, settings["delay_ms"] / 1000
     looped = partial(sample, found, period_s, agility=settings.get("agility", Tuning.agility))
     thesis = SCENARIOS[scenario]
-    measured = _measured(scenario, launch.sections["events"]) if measure else (math.nan,) * 2
+    measured = _measured(scenario, launch.sections["events"]) if measure else (None, None)
     rows = [
-        Row("nominal, open loop", *_worst(nominal.plant().poles()), thesis[0]),
-        Row("nominal, closed loop", *_worst(nominal.closed_loop().poles()), thesis[1], measured[0]),
-        Row("faulty", *_worst(faulty.closed_loop().poles()), thesis[2]),
-        Row(
-            "reconfigured",
-            *_worst(looped(delay_s).poles()),
-            thesis[3],
-            measured[1],
-        ),
-        Row("reconfigured, no predictor", *_worst(looped(0).poles(delay_s))),
+        _row("nominal, open loop", nominal.plant().poles(), thesis[0]),
+        _row("nominal, closed loop", nominal.closed_loop().poles(), thesis[1], measured[0]),
+        _row("faulty", faulty.closed_loop().poles(), thesis[2]),
+        _row("reconfigured", looped(delay_s).poles(), thesis[3], measured[1]),
+        _row("reconfigured, no predictor", looped(0).poles(delay_s)),
     ]
     if fault.outages:
-        rows.append(Row("faulty, open loop", *_worst(faulty.plant().poles())))
+        rows.append(_row("faulty, open loop", faulty.plant().poles()))
     return Comparison(scenario, tuple(rows), found.region.angle_deg, found.region.eq_transient_pu)
 
 
@@ -78,6 +75,11 @@ def ringdown_damping_pct(
     states: Sequence[MachineState], from_s: float, span_s: float = 10
 ) -> float:
     """The least damping of the modes that the true rotor speeds show, or NaN if they show none."""
+    mode = _ringing(states, from_s, span_s)
+    return mode.damping_pct if mode else math.nan
+
+
+def _ringing(states: Sequence[MachineState], from_s: float, span_s: float = 10) -> Mode | None:
     speeds = np.array([state.speed_pu for state in states])
     estimate = estimate_modes(
         [state.time_s for state in states],
@@ -87,25 +89,41 @@ def ringdown_damping_pct(
         min_hz=_SWING_BAND_HZ[0],
         max_hz=_SWING_BAND_HZ[1],
     )
-    seen = [mode.damping_pct for mode in estimate.modes if mode.energy_pct > _NOTICEABLE_PCT]
-    return min(seen, default=math.nan)
+    seen = [mode for mode in estimate.modes if mode.energy_pct > _NOTICEABLE_PCT]
+    return min(seen, key=lambda mode: mode.damping_pct, default=None)
 
 
-def _measured(scenario: str, events: Sequence[Mapping[str, Any]]) -> tuple[float, float]:
+def _measured(
+    scenario: str, events: Sequence[Mapping[str, Any]]
+) -> tuple[Mode | None, Mode | None]:
     """After the short circuit alone, and after all the events with the node at work."""
     from_s = max(event["at_s"] for event in events) + 2
 
-    def run(kept: Sequence[Mapping[str, Any]]) -> float:
+    def run(kept: Sequence[Mapping[str, Any]]) -> Mode | None:
         settings = {"events": kept, "run.duration_s": from_s + 10}
         states = simulate(scenario, settings, record=[topics.PLANT_MACHINES]).messages[
             topics.PLANT_MACHINES.name
         ]
-        return ringdown_damping_pct(states, from_s)
+        return _ringing(states, from_s)
 
     return run([event for event in events if "fault" in event]), run(events)
 
 
-def _worst(poles: Complexes) -> tuple[float, float]:
+def _row(
+    system: str, poles: Complexes, thesis_pct: float = math.nan, measured: Mode | None = None
+) -> Row:
     swings = poles[poles.imag > math.tau * _SWING_BAND_HZ[0]]
-    pole = swings[np.argmax(swings.real / np.abs(swings))]
-    return float(pole.imag / math.tau), float(-100 * pole.real / abs(pole))
+    hz, pct = swings.imag / math.tau, -100 * swings.real / np.abs(swings)
+    worst = np.argmin(pct)
+    row = Row(system, float(hz[worst]), float(pct[worst]), thesis_pct)
+    if measured is None:
+        return row
+    # Poles are matched in the plane, since a well-damped one may share the frequency.
+    decay = measured.damping_pct / math.sqrt(100**2 - measured.damping_pct**2)
+    same = np.argmin(np.abs(swings - math.tau * measured.frequency_hz * (1j - decay)))
+    return replace(
+        row,
+        measured_pct=measured.damping_pct,
+        measured_hz=measured.frequency_hz,
+        same_mode_pct=float(pct[same]),
+    )

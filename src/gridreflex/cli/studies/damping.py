@@ -13,6 +13,8 @@ _COLUMNS = {
     "damping_pct": "damping %",
     "thesis_pct": "Table 5.1",
     "measured_pct": "nonlinear run",
+    "measured_hz": "at Hz",
+    "same_mode_pct": "linear there",
 }
 
 
