@@ -31,6 +31,17 @@ CASES = "case118", "case_ACTIVSg2000", "case_ACTIVSg10k", "case_ACTIVSg25k", "ca
 LP_UP_TO = 25_000  # buses
 
 
+def warm_flow_ms(network):
+    """The steps are small, since one slack unit carries them: 0.5% is too much on 70,000 buses."""
+    solver, load_mw = PowerFlowSolver(network), network.buses.load_mw
+    solver.solve()
+
+    def solve(step):
+        assert solver.solve(load_mw=load_mw * (1 + 1e-4 * step)).converged
+
+    return np.median(times_ms(solve, range(1, 8)))
+
+
 def lp_step_ms(network, plant):
     """All that the node does from estimate to set-points, with a model made anew as after a trip.
 
@@ -81,10 +92,7 @@ def stages(case):
         "estimate ms": np.median(times_ms(estimator.update, frames)),
         "detect ms": np.median(times_ms(GridMonitor(network).update, states)),
     }
-    solver, load_mw = PowerFlowSolver(network), network.buses.load_mw
-    solver.solve()
-    loads_mw = [load_mw * (1 + 1e-3 * k) for k in range(1, 8)]
-    found["warm flow ms"] = np.median(times_ms(lambda mw: solver.solve(load_mw=mw), loads_mw))
+    found["warm flow ms"] = warm_flow_ms(network)
     outages = list(branch_outages(network))
     sample = outages[:: max(1, len(outages) // 300)]
     # The mean, since the few outages that are hard to solve weigh in a whole screening.
