@@ -85,7 +85,8 @@ class Wiring:
             terms = values[self.channels] * self.weights
             if len(self.polar):
                 terms[self.polar] *= np.exp(1j * self.radians * values[self.angles].real)
-            readings: Complexes = np.add.reduceat(terms, self.starts)
+            joined = len(self.starts) < len(terms)
+            readings: Complexes = np.add.reduceat(terms, self.starts) if joined else terms
         lost = ~np.isfinite(readings)
         if len(self.bits):
             readings[self.bits] = (readings[self.bits] != 0) ^ self.inverted
