@@ -4,6 +4,10 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python3.14; 
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# Many container images set this. Every node would then compile SciPy and numba from source as it
+# starts, which doubles its start-up.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-slow lint bench clean
 
 demo: $(VENV)/.installed
