@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from gridreflex import InputError, simulate
-from gridreflex.studies.damping import ringdown_damping_pct
+from gridreflex.studies.damping import ringdown_mode
 from gridreflex_msgs import topics
 from gridreflex_nodes.machine_sensors import MachineSensors
 from gridreflex_nodes.simulator import Simulator
@@ -41,7 +41,7 @@ def alarms(result):
 def assert_rescued(result, scenario, from_s):
     assert result.summary["outcome"] == "secure" and not result.summary["commands"]["refused"]
     assert alarms(result) == ["reconfigured"]
-    measured_pct = ringdown_damping_pct(result.messages["plant/machines"], from_s)
+    measured_pct = ringdown_mode(result.messages["plant/machines"], from_s).damping_pct
     assert measured_pct >= 0.8 * NOMINAL_PCT[scenario]
 
 

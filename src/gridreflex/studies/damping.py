@@ -71,15 +71,8 @@ def compare(scenario: str, *, measure: bool = False) -> Comparison:
     return Comparison(scenario, tuple(rows), found.region.angle_deg, found.region.eq_transient_pu)
 
 
-def ringdown_damping_pct(
-    states: Sequence[MachineState], from_s: float, span_s: float = 10
-) -> float:
-    """The least damping of the modes that the true rotor speeds show, or NaN if they show none."""
-    mode = _ringing(states, from_s, span_s)
-    return mode.damping_pct if mode else math.nan
-
-
-def _ringing(states: Sequence[MachineState], from_s: float, span_s: float = 10) -> Mode | None:
+def ringdown_mode(states: Sequence[MachineState], from_s: float, span_s: float = 10) -> Mode | None:
+    """The least damped of the modes that the true rotor speeds show, if they show any."""
     speeds = np.array([state.speed_pu for state in states])
     estimate = estimate_modes(
         [state.time_s for state in states],
@@ -104,7 +97,7 @@ def _measured(
         states = simulate(scenario, settings, record=[topics.PLANT_MACHINES]).messages[
             topics.PLANT_MACHINES.name
         ]
-        return _ringing(states, from_s)
+        return ringdown_mode(states, from_s)
 
     return run([event for event in events if "fault" in event]), run(events)
 
