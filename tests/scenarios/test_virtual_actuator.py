@@ -135,5 +135,7 @@ def test_the_study_measures_both_scenarios_as_they_are_bundled(cli):
         assert unstabilised["damping_pct"] < 0 and faulty["damping_pct"] < 0
         assert nominal["damping_pct"] == pytest.approx(NOMINAL_PCT[scenario["scenario"]], abs=0.01)
         assert nominal["measured_pct"] == pytest.approx(nominal["same_mode_pct"], abs=0.1)
+        if scenario["scenario"] == BRAZIL:  # Kundur's fault leaves its least damped mode quiet
+            assert nominal["measured_pct"] == pytest.approx(nominal["damping_pct"], abs=1)
         assert reconfigured["measured_pct"] == pytest.approx(reconfigured["same_mode_pct"], abs=1)
         assert reconfigured["measured_pct"] >= 0.8 * nominal["measured_pct"]
